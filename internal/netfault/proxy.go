@@ -1,0 +1,150 @@
+// Package netfault is a loopback TCP proxy that delays, holds and loses
+// traffic on demand, for tests and benchmarks.
+package netfault
+
+import (
+	"context"
+	"fmt"
+	"net"
+	"sync"
+)
+
+// Proxy forwards connections to one target. It is safe for concurrent use.
+type Proxy struct {
+	target   string
+	listener net.Listener
+	wg       sync.WaitGroup
+
+	mu       sync.Mutex
+	rule     func(Direction, []byte) Fault
+	thawed   chan struct{} // nil unless frozen
+	refusing bool
+	closed   bool
+	epoch    context.Context // cancelling it cuts the connections accepted so far
+	endEpoch context.CancelFunc
+	clients  map[net.Conn]struct{}
+}
+
+// Listen starts a proxy to target on a free loopback port.
+func Listen(target string) (*Proxy, error) {
+	listener, err := net.Listen("tcp", "127.0.0.1:0")
+	if err != nil {
+		return nil, fmt.Errorf("netfault: %w", err)
+	}
+	p := &Proxy{target: target, listener: listener, clients: map[net.Conn]struct{}{}}
+	p.epoch, p.endEpoch = context.WithCancel(context.Background())
+	p.wg.Go(p.accept)
+	return p, nil
+}
+
+// Addr returns the address for clients to dial.
+func (p *Proxy) Addr() string { return p.listener.Addr().String() }
+
+// Close cuts every connection and waits for the proxy's goroutines to end.
+func (p *Proxy) Close() {
+	p.mu.Lock()
+	p.closed = true
+	p.cutLocked()
+	p.mu.Unlock()
+	_ = p.listener.Close()
+	p.wg.Wait()
+}
+
+// Freeze stops forwarding until Thaw. The proxy still accepts and reads.
+func (p *Proxy) Freeze() {
+	p.mu.Lock()
+	defer p.mu.Unlock()
+	if p.thawed == nil {
+		p.thawed = make(chan struct{})
+	}
+}
+
+// Thaw delivers, in order, what Freeze held back.
+func (p *Proxy) Thaw() {
+	p.mu.Lock()
+	defer p.mu.Unlock()
+	if p.thawed != nil {
+		close(p.thawed)
+		p.thawed = nil
+	}
+}
+
+// Refuse closes new connections at once while it is on. Turning it on also
+// cuts the existing ones.
+func (p *Proxy) Refuse(on bool) {
+	p.mu.Lock()
+	defer p.mu.Unlock()
+	p.refusing = on
+	if on {
+		p.cutLocked()
+	}
+}
+
+// Cut closes the existing connections. Their undelivered chunks are lost.
+func (p *Proxy) Cut() {
+	p.mu.Lock()
+	defer p.mu.Unlock()
+	p.cutLocked()
+}
+
+// SetRule sets the function that picks a Fault for each chunk as it arrives;
+// nil clears it. A chunk is the result of one read, of at most 64 KiB. The
+// rule is called concurrently, and must neither block nor change the chunk.
+func (p *Proxy) SetRule(rule func(dir Direction, chunk []byte) Fault) {
+	p.mu.Lock()
+	defer p.mu.Unlock()
+	p.rule = rule
+}
+
+func (p *Proxy) cutLocked() {
+	p.endEpoch()
+	p.epoch, p.endEpoch = context.WithCancel(context.Background())
+	// The links would close these too, but only after the caller has moved on.
+	for client := range p.clients {
+		_ = client.Close()
+	}
+}
+
+func (p *Proxy) accept() {
+	for {
+		client, err := p.listener.Accept()
+		if err != nil {
+			return
+		}
+		p.admit(client)
+	}
+}
+
+func (p *Proxy) admit(client net.Conn) {
+	p.mu.Lock()
+	defer p.mu.Unlock()
+	if p.refusing || p.closed {
+		_ = client.Close()
+		return
+	}
+	p.clients[client] = struct{}{}
+	ctx := p.epoch
+	p.wg.Go(func() {
+		p.serve(ctx, client)
+		p.mu.Lock()
+		defer p.mu.Unlock()
+		delete(p.clients, client)
+	})
+}
+
+func (p *Proxy) faultFor(dir Direction, chunk []byte) Fault {
+	p.mu.Lock()
+	rule := p.rule
+	p.mu.Unlock()
+	if rule == nil {
+		return Fault{}
+	}
+	return rule(dir, chunk)
+}
+
+// frozen returns a channel that the next Thaw closes, or nil if not frozen.
+func (p *Proxy) frozen() <-chan struct{} {
+	p.mu.Lock()
+	defer p.mu.Unlock()
+	return p.thawed
+}

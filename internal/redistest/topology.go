@@ -1,0 +1,118 @@
+package redistest
+
+import (
+	"context"
+	"errors"
+	"fmt"
+	"os"
+	"os/exec"
+	"path/filepath"
+	"strconv"
+	"strings"
+	"testing"
+)
+
+// Standalone starts a redis-server of the test's own, with args added to its
+// command line. They must leave the log on standard output, at the default level.
+func Standalone(t testing.TB, args ...string) *Server {
+	t.Helper()
+	return own(t, "standalone", func(b *builder) error { return b.standalone(args...) })
+}
+
+// Ring starts three independent servers, which Client shards over.
+func Ring(t testing.TB) *Server {
+	t.Helper()
+	return own(t, "ring", (*builder).ring)
+}
+
+// A builder adds processes to a Server, which can stop them if it fails halfway.
+type builder struct {
+	*Server
+	owner testing.TB // nil for a shared server
+	dir   string
+}
+
+func own(t testing.TB, name string, build func(*builder) error) *Server {
+	t.Helper()
+	needRedis(t)
+	b := &builder{Server: &Server{Name: name}, owner: t, dir: t.TempDir()}
+	t.Cleanup(b.stop)
+	if err := build(b); err != nil {
+		t.Fatalf("redistest: start %s: %v", name, err)
+	}
+	return b.Server
+}
+
+func needRedis(t testing.TB) {
+	t.Helper()
+	if _, err := exec.LookPath("redis-server"); err != nil {
+		if os.Getenv("CI") == "true" {
+			t.Fatalf("redistest: %v", err)
+		}
+		t.Skip("redis-server is not on PATH")
+	}
+}
+
+func (b *builder) standalone(args ...string) error { return b.addMasters(1, args...) }
+
+func (b *builder) ring() error {
+	b.sharded = true
+	return b.addMasters(3)
+}
+
+func (b *builder) addMasters(n int, args ...string) error {
+	for range n {
+		p := &Process{args: args}
+		if err := b.add(&b.masters, p); err != nil {
+			return err
+		}
+		b.options.Addrs = append(b.options.Addrs, p.Addr())
+	}
+	return nil
+}
+
+func (b *builder) add(role *[]*Process, p *Process) error {
+	p.owner, p.dir = b.owner, filepath.Join(b.dir, strconv.Itoa(len(b.processes())))
+	*role = append(*role, p)
+	return p.startOnFreePort()
+}
+
+// do runs one command on a connection that it does not leave behind.
+func (p *Process) do(args ...any) (any, error) {
+	client := p.newClient()
+	defer func() { _ = client.Close() }()
+	return client.Do(context.Background(), args...).Result()
+}
+
+// await repeats a command until its printed reply contains want.
+func (p *Process) await(want string, args ...any) error {
+	return eventually(func() error {
+		reply, err := p.do(args...)
+		if err == nil && !strings.Contains(fmt.Sprint(reply), want) {
+			return fmt.Errorf("%s: %v: no %q in %v", p.Addr(), args, want, reply)
+		}
+		return err
+	})
+}
+
+// awaitSync returns once a write to master has been seen to reach replica.
+func awaitSync(master, replica *Process) error {
+	if err := replica.await("master_link_status:up", "info", "replication"); err != nil {
+		return err
+	}
+	client := master.newClient()
+	defer func() { _ = client.Close() }()
+	return eventually(func() error {
+		ctx := context.Background()
+		pipe := client.Pipeline() // WAIT covers the writes of its own connection
+		pipe.FlushAll(ctx)        // a write that needs no slot and leaves no key
+		acks := pipe.Do(ctx, "wait", 1, 100)
+		if _, err := pipe.Exec(ctx); err != nil {
+			return err
+		}
+		if acks.Val() != int64(1) {
+			return errors.New("the replica acknowledges no writes")
+		}
+		return nil
+	})
+}
