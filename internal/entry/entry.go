@@ -1,0 +1,148 @@
+// Package entry is the format of what corral stores under a Redis key: a
+// fixed-size header, which also holds the key's lease, and a payload.
+// docs/entry-format.md describes it for other programs.
+package entry
+
+import (
+	"encoding/binary"
+	"math/rand/v2"
+	"strings"
+	"time"
+)
+
+// Magic starts every entry. Its last byte is the format version; its first
+// can start neither UTF-8, nor JSON, nor MessagePack.
+const Magic = "\xc1cr\x01"
+
+// Offsets of the header's fields. Integers are big-endian.
+const (
+	AtKind       = 4
+	atFlags      = 5
+	atVersion    = 6
+	atCodec      = 8
+	atLength     = 12
+	AtID         = 16
+	atWritten    = 24
+	atExpiry     = 32
+	atNotAfter   = 40
+	atDelta      = 48
+	AtRetryAfter = 56
+	atFailures   = 64
+	AtAwaited    = 65
+	AtToken      = 66
+	AtDeadline   = 74
+	HeaderSize   = 82
+)
+
+// MaxPayload is the size of the largest payload that is stored. A larger one
+// would hold up Redis, which serves one command at a time.
+const MaxPayload = 16 << 20
+
+const flagFetched = 1
+
+// Kind says what a key holds.
+type Kind uint8
+
+// The kinds from Claimed to NotFound are stored, under these numbers.
+const (
+	Absent   Kind = 0 // no key
+	Claimed  Kind = 1 // a lease and no value yet
+	Value    Kind = 2
+	Nil      Kind = 3 // a nil []byte, which an empty payload cannot tell from an empty one
+	NotFound Kind = 4
+	Corrupt  Kind = 5 // a string that is foreign or truncated
+)
+
+// Entry is a decoded entry.
+type Entry struct {
+	Kind     Kind
+	Fetched  bool // stored under a lease, so fetched after ID was claimed
+	Failures uint8
+	Version  uint16
+	Codec    uint32
+	ID       uint64 // new for every write
+
+	Written    Time
+	Expiry     Time
+	NotAfter   Time
+	Delta      time.Duration // what a fetch costs
+	RetryAfter Time          // no refresh before this
+
+	Token    uint64 // of the lease; 0 if there is none
+	Deadline Time
+
+	Payload string
+}
+
+// NewToken returns a random lease token or entry ID. It is never 0.
+func NewToken() uint64 { return rand.Uint64() | 1 }
+
+// Answers reports whether e holds a value or a not-found marker.
+func (e *Entry) Answers() bool { return e.Kind >= Value && e.Kind <= NotFound }
+
+// Expired reports whether e is past its expiry.
+func (e *Entry) Expired(now Time) bool { return e.Expiry != 0 && now >= e.Expiry }
+
+// Leased reports whether a fetch of e seems to be under way. It is a hint:
+// only a script, on Redis's own clock, takes a lease over.
+func (e *Entry) Leased(now Time) bool {
+	return e.Token != 0 && (e.Kind == Claimed || now < e.Deadline)
+}
+
+// Encode returns e as it is stored, with ahead added to its times: how far the
+// clock of the server is ahead of the one that e was made by.
+func (e *Entry) Encode(ahead Time) string {
+	var h [HeaderSize]byte
+	be := binary.BigEndian
+	copy(h[:], Magic)
+	h[AtKind] = byte(e.Kind)
+	if e.Fetched {
+		h[atFlags] = flagFetched
+	}
+	be.PutUint16(h[atVersion:], e.Version)
+	be.PutUint32(h[atCodec:], e.Codec)
+	be.PutUint32(h[atLength:], uint32(len(e.Payload)))
+	be.PutUint64(h[AtID:], e.ID)
+	be.PutUint64(h[atWritten:], uint64(e.Written.shift(ahead)))
+	be.PutUint64(h[atExpiry:], uint64(e.Expiry.shift(ahead)))
+	be.PutUint64(h[atNotAfter:], uint64(e.NotAfter.shift(ahead)))
+	be.PutUint64(h[atDelta:], uint64(e.Delta.Microseconds()))
+	be.PutUint64(h[AtRetryAfter:], uint64(e.RetryAfter.shift(ahead)))
+	h[atFailures] = e.Failures
+	be.PutUint64(h[AtToken:], e.Token)
+	be.PutUint64(h[AtDeadline:], uint64(e.Deadline.shift(ahead)))
+	return string(h[:]) + e.Payload
+}
+
+// Decode is the inverse of Encode. Anything else is Corrupt; if it has a whole
+// header, that is kept, because the lease for the repair goes there.
+func Decode(s string, ahead Time) Entry {
+	if len(s) < HeaderSize || !strings.HasPrefix(s, Magic) {
+		return Entry{Kind: Corrupt}
+	}
+	var h [HeaderSize]byte
+	copy(h[:], s)
+	be := binary.BigEndian
+	timeAt := func(at int) Time { return Time(be.Uint64(h[at:])).shift(-ahead) }
+	e := Entry{
+		Kind:       Kind(h[AtKind]),
+		Fetched:    h[atFlags]&flagFetched != 0,
+		Failures:   h[atFailures],
+		Version:    be.Uint16(h[atVersion:]),
+		Codec:      be.Uint32(h[atCodec:]),
+		ID:         be.Uint64(h[AtID:]),
+		Written:    timeAt(atWritten),
+		Expiry:     timeAt(atExpiry),
+		NotAfter:   timeAt(atNotAfter),
+		Delta:      max(micros(int64(be.Uint64(h[atDelta:]))), 0),
+		RetryAfter: timeAt(AtRetryAfter),
+		Token:      be.Uint64(h[AtToken:]),
+		Deadline:   timeAt(AtDeadline),
+		Payload:    s[HeaderSize:],
+	}
+	whole := int64(be.Uint32(h[atLength:])) == int64(len(e.Payload))
+	if e.Kind != Claimed && (!e.Answers() || !whole) {
+		e.Kind, e.Payload = Corrupt, ""
+	}
+	return e
+}
