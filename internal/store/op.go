@@ -1,0 +1,173 @@
+package store
+
+import (
+	"context"
+	"errors"
+
+	"github.com/redis/go-redis/v9"
+
+	"github.com/corralcache/corral/internal/entry"
+)
+
+// An op is one command on its way through a lane.
+type op struct {
+	key    string  // with the prefix
+	args   []any   // the whole command, or a script's arguments; nil is GET
+	script *script // takes key as its one key
+	size   int     // bytes expected to travel with it, if they are many
+	probe  bool    // passes an open breaker
+
+	// once marks a write that must not be sent twice. If it were:
+	//
+	//  1. The connection breaks with the first copy still in the network.
+	//  2. The second copy runs and is confirmed.
+	//  3. Delete removes the key, and returns.
+	//  4. The first copy arrives, and brings the lease or the value back.
+	once bool
+
+	done chan struct{} // has room for every op that shares it
+
+	// Guarded by lane.mu until done is signalled.
+	deadline entry.Time
+	finished bool
+	reply
+}
+
+// A reply is a command's result. Redis's nil is no error.
+type reply struct {
+	val any
+	err error
+}
+
+func (o *op) finishLocked(val any, err error) {
+	if !o.finished {
+		o.finished, o.reply = true, reply{val, err}
+		o.done <- struct{}{}
+	}
+}
+
+func (o *op) command(ctx context.Context, loadScript bool) *redis.Cmd {
+	switch {
+	case o.args == nil:
+		return redis.NewCmd(ctx, "get", o.key)
+	case o.script == nil:
+		return redis.NewCmd(ctx, o.args...)
+	case loadScript:
+		return redis.NewCmd(ctx, append([]any{"eval", o.script.source, 1, o.key}, o.args...)...)
+	default:
+		return redis.NewCmd(ctx, append([]any{"evalsha", o.script.sha, 1, o.key}, o.args...)...)
+	}
+}
+
+// one runs o on l. If ctx ends first, o still goes out.
+func (s *Store) one(ctx context.Context, l *lane, o *op) (any, error) {
+	o.done = make(chan struct{}, 1)
+	l.submit(o)
+	if err := await(ctx, o.done, 1); err != nil {
+		return nil, err
+	}
+	return o.val, o.err
+}
+
+func await(ctx context.Context, done <-chan struct{}, n int) error {
+	for range n {
+		select {
+		case <-done:
+		case <-ctx.Done():
+			return ctx.Err()
+		}
+	}
+	return nil
+}
+
+// shardOf returns the shard of a Redis key, ready for use.
+func (s *Store) shardOf(ctx context.Context, key string) (*shard, error) {
+	sh, err := s.route(ctx, key)
+	if err != nil {
+		return nil, err
+	}
+	return sh, sh.ready(ctx, key)
+}
+
+// A step is an op together with the lane it takes.
+type step struct {
+	*op
+	lane *lane
+}
+
+// A result is a reply together with the clock offset of the shard it came from.
+type result struct {
+	reply
+	ahead entry.Time
+}
+
+// each runs one command for each of keys, made by build from the key's index,
+// Redis key and shard. It sends chunk of them at a time, so that the timeout
+// bounds a round trip rather than the whole job, and gives up on a shard that
+// has let one time out.
+func (s *Store) each(ctx context.Context, keys []string, chunk int, build func(i int, key string, sh *shard) step) []result {
+	results := make([]result, len(keys))
+	silent := map[*shard]error{}
+	for from := 0; from < len(keys); from += chunk {
+		steps := make([]step, min(chunk, len(keys)-from))
+		done := make(chan struct{}, len(steps))
+		byLane := map[*lane][]*op{}
+		sent := 0
+		for j := range steps {
+			key := s.Prefix + keys[from+j]
+			sh, err := s.route(ctx, key)
+			if err == nil {
+				if err = silent[sh]; err == nil {
+					err = sh.ready(ctx, key)
+				}
+			}
+			if err != nil {
+				results[from+j].err, silent[sh] = err, err
+				continue
+			}
+			st := build(from+j, key, sh)
+			st.key, st.done = key, done
+			steps[j], byLane[st.lane] = st, append(byLane[st.lane], st.op)
+			sent++
+		}
+		for l, ops := range byLane {
+			l.submit(ops...)
+		}
+		if err := await(ctx, done, sent); err != nil {
+			for i := from; i < len(keys); i++ {
+				results[i].err = err
+			}
+			break
+		}
+		for j, st := range steps {
+			if st.op == nil {
+				continue
+			}
+			results[from+j] = result{st.reply, st.lane.sh.offset()}
+			if errors.Is(st.err, ErrTimeout) {
+				silent[st.lane.sh] = st.err
+			}
+			if st.script != nil && forbidden(st.err) {
+				s.refuseScripts()
+			}
+		}
+	}
+	return results
+}
+
+// write returns o as a step on the lane that suits its size.
+func (sh *shard) write(o op) step {
+	if o.size >= bulkySize {
+		return step{&o, sh.bulk}
+	}
+	return step{&o, sh.writes}
+}
+
+// keysOf returns the key of each item.
+func keysOf[T any](items []T, key func(*T) string) []string {
+	keys := make([]string, len(items))
+	for i := range items {
+		keys[i] = key(&items[i])
+	}
+	return keys
+}

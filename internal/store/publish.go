@@ -1,0 +1,67 @@
+package store
+
+import (
+	"context"
+	"encoding/binary"
+	"slices"
+)
+
+// The channels. A message on changes or fills is the sender's ID, in 8 bytes,
+// and then keys, each after its length as a uvarint.
+var (
+	changesChannel    = name("changes")    // what a waiter may care about
+	fillsChannel      = name("fills")      // what only a local tier cares about
+	invalidateChannel = name("invalidate") // one Redis key, from another program
+	tunedChannel      = name("tuned")
+)
+
+const keysPerMessage = 256
+
+// Announce tells the other instances that keys have changed: all of them if
+// awaited is set, and otherwise those with a local tier.
+//
+// It is a command of its own rather than a line of the scripts, because on a
+// Ring the subscribers listen on one shard and the key may be on another.
+func (s *Store) Announce(ctx context.Context, keys []string, awaited bool) error {
+	channel := s.Prefix + fillsChannel
+	if awaited {
+		channel = s.Prefix + changesChannel
+	}
+	var via, messages []string
+	for chunk := range slices.Chunk(keys, keysPerMessage) {
+		message := field(s.id)
+		for _, key := range chunk {
+			message = append(binary.AppendUvarint(message, uint64(len(key))), key...)
+		}
+		messages = append(messages, string(message))
+		if s.ring != nil {
+			via = append(via, changesChannel)
+		} else {
+			via = append(via, chunk[0]) // any node of a cluster will do, and this one is up
+		}
+	}
+	err := firstError(s.each(ctx, via, writeBatch, func(i int, _ string, sh *shard) step {
+		return step{&op{args: []any{"publish", channel, messages[i]}, size: len(messages[i])}, sh.direct}
+	}))
+	if forbidden(err) {
+		s.refuse(Publishing)
+		return nil
+	}
+	return err
+}
+
+// announced passes on the keys in a message from another Store.
+func (s *Store) announced(message string) {
+	rest := []byte(message)
+	if len(rest) < 8 || binary.BigEndian.Uint64(rest) == s.id {
+		return
+	}
+	for rest = rest[8:]; ; {
+		length, n := binary.Uvarint(rest)
+		if n <= 0 || length > uint64(len(rest)-n) {
+			return
+		}
+		s.Events.Changed(string(rest[n:][:length]))
+		rest = rest[n:][length:]
+	}
+}

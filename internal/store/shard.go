@@ -1,0 +1,176 @@
+package store
+
+import (
+	"context"
+	"errors"
+	"io"
+	"strconv"
+	"sync"
+	"sync/atomic"
+	"time"
+
+	"github.com/redis/go-redis/v9"
+	"github.com/sony/gobreaker/v2"
+
+	"github.com/corralcache/corral/internal/entry"
+)
+
+const (
+	breakerFailures = 4 // batches in a row
+	breakerRest     = 500 * time.Millisecond
+	clockRenewal    = 10 * time.Second
+)
+
+var errInconclusive = errors.New("the shard has answered others since")
+
+// A shard is one Redis server: its queues, its breaker and its clock.
+type shard struct {
+	s *Store
+
+	// Separate lanes keep refused or paused writes, and large values, from
+	// holding up reads. direct is for commands that have no key to route by.
+	reads, writes, bulk, direct *lane
+
+	breaker   *gobreaker.TwoStepCircuitBreaker[struct{}]
+	down      atomic.Bool
+	successes atomic.Uint64
+	retired   atomic.Bool
+
+	clockMu  sync.Mutex   // serialises updates of ahead
+	ahead    atomic.Int64 // of the Store's clock, in microseconds
+	synced   atomic.Bool
+	nextSync atomic.Int64
+}
+
+func newShard(s *Store, node redis.UniversalClient) *shard {
+	sh := &shard{s: s}
+	sh.reads = newLane(sh, s.client, readBatch)
+	sh.writes = newLane(sh, s.client, writeBatch)
+	sh.bulk = newLane(sh, s.client, readBatch)
+	sh.direct = newLane(sh, node, readBatch)
+	sh.nextSync.Store(int64(s.Now()))
+	sh.breaker = gobreaker.NewTwoStepCircuitBreaker[struct{}](gobreaker.Settings{
+		Timeout:     breakerRest,
+		ReadyToTrip: func(c gobreaker.Counts) bool { return c.ConsecutiveFailures >= breakerFailures },
+		IsExcluded:  func(err error) bool { return errors.Is(err, errInconclusive) },
+	})
+	return sh
+}
+
+func (sh *shard) unusedFor() time.Duration { return sh.s.Now().Sub(entry.Time(sh.nextSync.Load())) }
+
+func (sh *shard) retire() {
+	sh.retired.Store(true)
+	for _, l := range []*lane{sh.reads, sh.writes, sh.bulk, sh.direct} {
+		l.dismiss()
+	}
+}
+
+// A trial is one batch as the breaker sees it.
+type trial struct {
+	done      func(error)
+	successes uint64
+}
+
+func (sh *shard) beginTrial() (trial, error) {
+	done, err := sh.breaker.Allow()
+	if err != nil {
+		return trial{}, ErrOpen
+	}
+	return trial{done, sh.successes.Load()}, nil
+}
+
+// endTrial tells the breaker how a batch with the given key ended. A failure
+// counts only if nothing has succeeded since the batch was sent: one dead
+// connection, or paused writes, are not a dead server.
+func (sh *shard) endTrial(t trial, key string, err error) {
+	switch {
+	case err == nil:
+		sh.successes.Add(1)
+		t.done(nil)
+	case sh.successes.Load() != t.successes:
+		t.done(errInconclusive)
+	default:
+		t.done(err)
+		if sh.breaker.State() != gobreaker.StateClosed && !sh.down.Swap(true) {
+			sh.s.spawn(func() { sh.awaitRecovery(key) })
+		}
+	}
+}
+
+// awaitRecovery probes a shard that is down, so that no caller has to.
+func (sh *shard) awaitRecovery(key string) {
+	s := sh.s
+	s.open.Add(1)
+	s.Events.BreakersChanged()
+	for sh.breaker.State() != gobreaker.StateClosed && !sh.retired.Load() {
+		if s.cluster != nil {
+			s.cluster.ReloadState(s.ctx) // a replica may have taken over
+		}
+		if !s.sleep(breakerRest + time.Millisecond) {
+			return
+		}
+		_, _ = s.one(s.ctx, sh.reads, &op{key: key, args: []any{"getrange", key, 0, 0}, probe: true}) // the breaker has the result
+	}
+	sh.synced.Store(false) // it may be another machine now
+	sh.down.Store(false)
+	s.open.Add(-1)
+	s.Events.BreakersChanged()
+}
+
+// offset returns how far the shard's clock is ahead of the Store's.
+func (sh *shard) offset() entry.Time { return entry.Time(sh.ahead.Load()) }
+
+// now returns the time on the shard's clock.
+func (sh *shard) now() entry.Time { return sh.s.Now() + sh.offset() }
+
+// ready makes sure that the shard's clock is known. Only the first use waits.
+func (sh *shard) ready(ctx context.Context, key string) error {
+	if sh.down.Load() {
+		return ErrOpen
+	}
+	now, due := sh.s.Now(), sh.nextSync.Load()
+	renew := int64(now) >= due && sh.nextSync.CompareAndSwap(due, int64(now.Add(clockRenewal)))
+	if !sh.synced.Load() {
+		return sh.syncClock(ctx, key)
+	}
+	if renew {
+		sh.s.spawn(func() { _ = sh.syncClock(sh.s.ctx, key) }) // on failure the old offset stands
+	}
+	return nil
+}
+
+func (sh *shard) syncClock(ctx context.Context, key string) error {
+	sent := sh.s.Now()
+	reply, err := sh.s.one(ctx, sh.direct, &op{key: key, args: []any{"time"}})
+	received := sh.s.Now()
+	theirs, ok := parseTime(reply)
+	switch {
+	case ok:
+		// Redis read its clock between sent and received. Move the offset no
+		// further than that proves, so that a slow reply does not spoil it.
+		sh.clockMu.Lock()
+		sh.ahead.Store(int64(min(max(sh.offset(), theirs-received), theirs-sent)))
+		sh.clockMu.Unlock()
+	case errors.Is(err, io.EOF): // how some proxies refuse a command
+		sh.nextSync.Store(int64(received.Add(time.Second)))
+	case unavailable(err):
+		return err
+	case forbidden(err):
+		sh.s.refuse(Clock)
+	}
+	sh.synced.Store(true)
+	return nil
+}
+
+func parseTime(reply any) (entry.Time, bool) {
+	parts, _ := reply.([]any)
+	if len(parts) != 2 {
+		return 0, false
+	}
+	secText, _ := parts[0].(string)
+	microText, _ := parts[1].(string)
+	sec, secErr := strconv.ParseInt(secText, 10, 64)
+	micro, microErr := strconv.ParseInt(microText, 10, 64)
+	return entry.Time(sec*1e6 + micro), secErr == nil && microErr == nil
+}

@@ -1,0 +1,96 @@
+package store
+
+import (
+	"context"
+	"errors"
+	"time"
+
+	"github.com/corralcache/corral/internal/entry"
+)
+
+// Set stores e under key for keep, or for ever if that is 0, which revokes any
+// lease. If it fails, the key is deleted as soon as can be, and hidden until then.
+func (s *Store) Set(ctx context.Context, key string, e *entry.Entry, keep time.Duration) error {
+	began := s.pending.mark(s.Now())
+	err := s.set(ctx, key, e, keep, !s.scriptsOff())
+	if forbidden(err) {
+		err = s.set(ctx, key, e, keep, false)
+	}
+	if err != nil {
+		owed := debt{hide: true}
+		if mayLand(err) && !errors.Is(err, ErrTimeout) {
+			owed.settled = s.Now().Add(s.Timeout)
+		}
+		s.postpone([]string{key}, owed)
+		return err
+	}
+	s.written(ctx, []string{key}, began)
+	return nil
+}
+
+func (s *Store) set(ctx context.Context, key string, e *entry.Entry, keep time.Duration, fenced bool) error {
+	r := s.each(ctx, []string{key}, 1, func(_ int, full string, sh *shard) step {
+		value := e.Encode(sh.offset())
+		s.bulky.note(key, len(value))
+		o := plainSet(full, value, keep, false)
+		if fenced {
+			o = setScript.call(sh, int64(sh.now().Add(s.Timeout)), value, millis(keep))
+		}
+		o.once, o.size = true, len(value)
+		return sh.write(o)
+	})[0]
+	if r.val == int64(replyNo) {
+		// It came back in time, yet Redis found it late: its clock has jumped.
+		if sh, err := s.route(ctx, s.Prefix+key); err == nil {
+			sh.synced.Store(false)
+		}
+		return ErrTimeout
+	}
+	return r.err
+}
+
+// Delete removes keys, which revokes their leases. Those that it fails to
+// remove are deleted as soon as can be, and hidden until then.
+func (s *Store) Delete(ctx context.Context, keys []string) error {
+	began := s.pending.mark(s.Now())
+	gone, failed, err := s.del(ctx, keys)
+	owed := debt{hide: true}
+	if ctx.Err() != nil {
+		// The caller may have left before a commit that it had to outlast.
+		owed.settled = s.Now().Add(s.Timeout)
+	}
+	s.postpone(failed, owed)
+	s.written(ctx, gone, began)
+	return err
+}
+
+func (s *Store) del(ctx context.Context, keys []string) (gone, failed []string, err error) {
+	results := s.each(ctx, keys, 4*writeBatch, func(_ int, key string, sh *shard) step {
+		return sh.write(op{args: []any{"del", key}})
+	})
+	for i, r := range results {
+		if r.err != nil {
+			failed = append(failed, keys[i])
+		} else {
+			gone = append(gone, keys[i])
+		}
+	}
+	return gone, failed, firstError(results)
+}
+
+// written follows a write of keys that succeeded: it made up for the failed
+// ones before it, and the other instances must hear of it.
+func (s *Store) written(ctx context.Context, keys []string, began mark) {
+	s.settle(keys, began)
+	if err := s.Announce(ctx, keys, true); err != nil {
+		if ctx.Err() == nil {
+			s.Events.Fault(err)
+		}
+		s.postpone(keys, debt{})
+	}
+}
+
+// mayLand reports whether a write that failed with err may have run, or may yet.
+func mayLand(err error) bool {
+	return err != nil && !answered(err) && !errors.Is(err, ErrOpen) && !errors.Is(err, ErrRevoked)
+}
