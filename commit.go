@@ -1,0 +1,144 @@
+package corral
+
+import (
+	"context"
+	"errors"
+	"time"
+
+	"github.com/corralcache/corral/internal/entry"
+	"github.com/corralcache/corral/internal/store"
+)
+
+var errPastExpiry = errors.New("the fetch called ExpireAt with a time that has passed")
+
+// commit ends flights with what was fetched: it stores what it may, gives up
+// the other leases, releases the callers, and then tells the fleet.
+func (j *job) commit(flights []*flight, out fetched, stopRenewing func()) {
+	c := j.c
+	writes := make([]store.Write, len(flights))
+	for i, f := range flights {
+		writes[i] = j.prepare(f, &out, i)
+	}
+	var commits, releases []*store.Write
+	c.mu.Lock()
+	for i, f := range flights {
+		w := &writes[i]
+		if f.unstored == nil && f.revoked {
+			f.unstored = store.ErrRevoked
+		}
+		if f.committing = f.unstored == nil; f.committing {
+			f.ticket = c.local.Ticket(f.key)
+			commits = append(commits, w)
+		} else if f.token != 0 {
+			releases = append(releases, w)
+		}
+	}
+	c.mu.Unlock()
+
+	c.store.Commit(commits)
+	stopRenewing()
+	c.store.Release(releases)
+	for i, f := range flights {
+		if f.committing {
+			f.unstored = writes[i].Err
+		} else if writes[i].Err != nil && !errors.Is(writes[i].Err, store.ErrRevoked) {
+			c.redisFault(j.ctx, f.key, writes[i].Err)
+		}
+		j.conclude(f)
+	}
+	if out.outcome != "" && out.err != nil && !errors.Is(out.err, ErrClosed) && j.unheard(flights[0]) {
+		c.fault(j.ctx, faultRefresh, flights[0].key, out.err)
+	}
+	c.finish(flights...)
+	j.announce(flights, writes)
+}
+
+// prepare gives flights[i] its result, and returns the write that ends its lease.
+// If that is not to store the result, f.unstored says why.
+func (j *job) prepare(f *flight, out *fetched, i int) store.Write {
+	c := j.c
+	w := store.Write{Lease: store.Lease{Key: f.key, Token: f.token}, IfAbsent: f.seen.Kind == entry.Absent}
+	res := result{err: j.callersError(out.err)}
+	if out.err == nil {
+		res = out.results[i]
+	}
+	if res.omitted && j.notFound != nil {
+		res = result{entry: entry.Entry{Kind: entry.NotFound}}
+	}
+	switch {
+	case out.err != nil:
+		f.unstored = out.err
+	case res.unstorable != nil:
+		f.unstored = res.unstorable
+		c.fault(j.ctx, faultUnstorable, f.key, res.unstorable)
+	case res.omitted && !f.seen.Answers():
+		f.unstored = errOmitted
+	case res.omitted: // the old value must go, and there is no marker to take its place
+		w.Entry, w.Keep = &entry.Entry{Kind: entry.NotFound, ID: entry.NewToken(), Expiry: 1}, time.Millisecond
+	default:
+		e := &res.entry
+		e.ID, e.Fetched, e.Delta = f.token, f.token != 0, leanSlow(f.seen.Delta, out.cost)
+		w.Entry = &f.result.entry
+		if w.Keep = j.seal(j.ctx, f.key, e, out.notAfter, j.cause == causeWarm); w.Keep < 0 {
+			f.unstored = errPastExpiry
+		}
+	}
+	if f.unstored != nil {
+		w.Entry = c.backoffs.fail(&f.seen, c.store.Now())
+	} else {
+		f.unstored = f.alone
+	}
+	f.answer(res)
+	return w
+}
+
+// conclude brings the local tier up to date with how f ended, and reports it.
+func (j *job) conclude(f *flight) {
+	c, res := j.c, &f.result
+	switch {
+	case f.unstored == nil && !res.omitted:
+		j.keepLocal(f.key, f.ticket, res.entry, res.value, written)
+		j.wrote(j.ctx, f.key, j.causeOf(f), &res.entry)
+		return
+	case f.offline && res.entry.Answers() && errors.Is(f.unstored, f.alone):
+		j.keepLocal(f.key, f.ticket, res.entry, res.value, unconfirmed)
+		return
+	case errors.Is(f.unstored, store.ErrRevoked):
+		c.reporter.revoked.Add(1)
+		c.observe(j.ctx, Event{Kind: EventWrite, Key: f.key, Cause: j.causeOf(f), Outcome: "revoked"})
+	case f.unstored != nil && f.committing:
+		c.redisFault(j.ctx, f.key, f.unstored)
+	}
+	c.local.Evict(f.key)
+}
+
+// unheard reports whether the failure of f's fetch may reach no caller.
+func (j *job) unheard(f *flight) bool {
+	return j.purpose == early || j.cause == causeScheduled || j.isDeserted() ||
+		j.purpose == demand && j.classify(&f.seen, j.c.store.Now()) != missing
+}
+
+// announce tells the other instances how flights ended, after their own callers
+// have been served. It also frees the leases of commits that failed.
+func (j *job) announce(flights []*flight, writes []store.Write) {
+	c := j.c
+	var stuck []*store.Write
+	var awaited, filled []string
+	for i, f := range flights {
+		w := &writes[i]
+		if f.committing && f.token != 0 && w.Err != nil && !errors.Is(w.Err, store.ErrRevoked) {
+			stuck = append(stuck, &store.Write{Lease: w.Lease, Entry: c.backoffs.fail(&f.seen, c.store.Now())})
+		}
+		if w.Awaited {
+			awaited = append(awaited, f.key)
+		} else if f.committing {
+			filled = append(filled, f.key)
+		}
+	}
+	c.store.Release(stuck)
+	// Waiters poll, and a copy that misses this is of a value that was not deleted.
+	ctx := context.WithoutCancel(c.ctx)
+	if err := errors.Join(c.store.Announce(ctx, awaited, true), c.store.Announce(ctx, filled, false)); err != nil {
+		c.redisFault(j.ctx, flights[0].key, err)
+	}
+}

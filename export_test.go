@@ -1,0 +1,35 @@
+package corral
+
+import "time"
+
+// WithClockSkew makes a Cache believe that this machine's clock is off by d.
+func WithClockSkew(d time.Duration) Option {
+	return cacheOption(func(c *config) { c.clockSkew = d })
+}
+
+// Callers returns how many callers have joined or started the flights of key.
+func (c *Cache) Callers(key string) (n int) {
+	c.mu.Lock()
+	defer c.mu.Unlock()
+	for _, f := range c.flights[key] {
+		n += f.job.callers
+	}
+	return n
+}
+
+// Flights returns how many keys have a flight.
+func (c *Cache) Flights() int {
+	c.mu.Lock()
+	defer c.mu.Unlock()
+	return len(c.flights)
+}
+
+// HotKeys returns how many keys WithHotRefresh has on its schedule.
+func (c *Cache) HotKeys() int {
+	c.hot.mu.RLock()
+	defer c.hot.mu.RUnlock()
+	return len(c.hot.timers)
+}
+
+// ReadsPerMinute returns the estimated read rate of key.
+func (c *Cache) ReadsPerMinute(key string) int { return c.rates.meter.PerMinute(key) }

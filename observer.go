@@ -1,0 +1,152 @@
+package corral
+
+import (
+	"context"
+	"fmt"
+	"strings"
+	"time"
+	"unicode/utf8"
+)
+
+// An Observer is told what a Cache does. Observe is called on the goroutine that
+// does it, so it must be quick and safe for concurrent use, and must not call
+// the Cache. It should ignore kinds, causes and outcomes that it does not know:
+// there will be more.
+//
+// It returns ctx, or a context made from it. The one returned for
+// [EventFetchStart] is given to the fetch and to [EventFetchEnd].
+type Observer interface {
+	Observe(ctx context.Context, e Event) context.Context
+}
+
+// An Event is one thing that a Cache did. Its Kind says which other fields are set.
+type Event struct {
+	Kind  EventKind
+	Key   string // of a batch, the first; empty if it is about no key
+	Group string // see WithGroups
+
+	// Cause and Outcome come from small sets, fit for metric labels.
+	Cause      string
+	Outcome    string
+	Duration   time.Duration
+	Count      int
+	Background bool
+	Err        error // may quote the origin's data
+}
+
+// EventKind is the kind of an [Event].
+type EventKind uint8
+
+const (
+	// EventRequest is the end of a read of one key. Outcome is "local", "redis",
+	// "stale", "not_found" or "miss", and Duration the age of the entry served.
+	EventRequest EventKind = iota + 1
+
+	// EventCoalesced is a miss that joined another in this process.
+	EventCoalesced
+
+	// EventFetchStart comes before a call of fetch for Count keys. Cause is "miss",
+	// "expired", "bypass" (Redis failed), "early", "stale", "scheduled" (KeepFresh
+	// and WithHotRefresh), "refresh" or "warm". Background says that no request
+	// waits for it.
+	EventFetchStart
+
+	// EventFetchEnd has the fields of its EventFetchStart, and Duration and Err.
+	// Outcome is "ok", "not_found", "error", "timeout" or "panic".
+	EventFetchEnd
+
+	// EventLockWait is the end of a wait of Duration for another holder. Outcome
+	// is "value", "takeover" (it got the lock), "timeout" (it gave up on the lock)
+	// or "abandoned" (its callers left).
+	EventLockWait
+
+	// EventWrite is an attempt to store. Cause is the fetch's, or "set". Outcome
+	// is "stored", with the TTL as Duration (0 for none), or "revoked".
+	EventWrite
+
+	// EventReadRate follows a write if reads are being counted. Count is the key's
+	// reads a minute across the fleet.
+	EventReadRate
+
+	// EventFault is trouble, in Err, that callers may not see. Cause is "redis",
+	// "refused" (by an ACL or a proxy), "wrong_type", "undecodable", "unstorable",
+	// "refresh", "overloaded" or "dropped_deletes", and Count how many.
+	EventFault
+
+	// EventBreakers says that Count shards are now being skipped.
+	EventBreakers
+
+	// EventPendingDeletes says that Count keys now wait for Redis to come back.
+	EventPendingDeletes
+)
+
+const (
+	otherGroup     = "other"
+	maxGroups      = 100
+	maxGroupLength = 64
+)
+
+// observe tells the observers of e, and returns the context they made of ctx.
+func (c *Cache) observe(ctx context.Context, e Event) (observed context.Context) {
+	if len(c.observers) == 0 {
+		return ctx
+	}
+	observed = ctx
+	defer func() {
+		if p := recover(); p != nil { // often on a goroutine of ours, where nobody else could
+			c.log(faultObserver, "", fmt.Errorf("%v", p))
+		}
+	}()
+	if e.Key != "" {
+		e.Group = c.group(e.Key)
+	}
+	for _, o := range c.observers {
+		if next := o.Observe(observed, e); next != nil {
+			observed = next
+		}
+	}
+	return observed
+}
+
+// groupName returns the group of key, however many groups there are.
+func (c *Cache) groupName(key string) (name string) {
+	if c.groupOf != nil {
+		defer func() {
+			if recover() != nil {
+				name = otherGroup
+			}
+		}()
+		name = c.groupOf(key)
+	} else if before, _, found := strings.Cut(key, ":"); found {
+		name = before
+	}
+	if name == "" || len(name) > maxGroupLength || !utf8.ValidString(name) {
+		return otherGroup
+	}
+	return name
+}
+
+// group returns the group of key, if that is among the first maxGroups.
+func (c *Cache) group(key string) string {
+	name, r := c.groupName(key), &c.reporter
+	r.groupsMu.RLock()
+	known, full := r.groups[name], len(r.groups) >= maxGroups
+	r.groupsMu.RUnlock()
+	if known != "" {
+		return known
+	}
+	if full || name == otherGroup {
+		return otherGroup
+	}
+	r.groupsMu.Lock()
+	defer r.groupsMu.Unlock()
+	if r.groups[name] == "" && len(r.groups) >= maxGroups {
+		return otherGroup
+	}
+	if r.groups == nil {
+		r.groups = map[string]string{}
+	}
+	name = strings.Clone(name) // not to retain the key
+	r.groups[name] = name
+	return name
+}
