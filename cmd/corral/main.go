@@ -24,6 +24,7 @@ type command struct {
 
 var commands = []command{
 	// One line for each command, in the order that help shows them.
+	{"loadtest", "compare plain cache-aside with corral under load", loadtest},
 }
 
 const (

@@ -1,0 +1,104 @@
+// Package loadtest sends open-loop traffic through a fleet of caches at a model
+// of an origin, once for each layer of protection, and reports what it saw.
+package loadtest
+
+import (
+	"fmt"
+	"math"
+	"slices"
+	"strings"
+	"time"
+)
+
+// maxRequests bounds the samples that one layer keeps in memory.
+const maxRequests = 20_000_000
+
+// Config describes a load test. Start from [Defaults].
+type Config struct {
+	Scenario  string        `json:"scenario"`
+	Layers    []string      `json:"layers"`
+	Instances int           `json:"instances"`
+	Keys      int           `json:"keys"`
+	Zipf      float64       `json:"zipf"` // the exponent of the keys' popularity; 0 is uniform
+	TTL       time.Duration `json:"ttl_ns"`
+	Jitter    float64       `json:"jitter_pct"`
+	Rate      float64       `json:"rate"` // requests a second, at the top
+	Duration  time.Duration `json:"duration_ns"`
+	Timeout   time.Duration `json:"timeout_ns"` // of a request
+	Latency   time.Duration `json:"origin_latency_ns"`
+	Capacity  float64       `json:"origin_capacity"`
+	FleetRate float64       `json:"fleet_rate"`
+	TimeScale float64       `json:"time_scale"` // how much shorter the adaptive TTLs are
+	Window    time.Duration `json:"window_ns"`  // over which the origin's rate is measured
+	Seed      uint64        `json:"seed"`
+}
+
+// Defaults returns the named scenario with its own parameters and all its layers.
+func Defaults(name string) (Config, error) {
+	s, err := findScenario(name)
+	if err != nil {
+		return Config{}, err
+	}
+	c := s.defaults
+	c.Scenario, c.Layers = s.name, s.layerNames()
+	c.Jitter, c.Timeout, c.FleetRate, c.TimeScale, c.Seed = 15, 5*time.Second, 300, 30, 1
+	return c, nil
+}
+
+// Validate returns the first thing that is wrong with c, by the name of its flag.
+func (c Config) Validate() error {
+	s, err := findScenario(c.Scenario)
+	if err != nil {
+		return err
+	}
+	if _, err := s.pick(c.Layers); err != nil {
+		return err
+	}
+	for _, err := range []error{
+		within("instances", c.Instances, 1, 10_000),
+		within("keys", c.Keys, 1, 1_000_000),
+		within("zipf", c.Zipf, 0, 5),
+		within("ttl", c.TTL, 10*time.Millisecond, 24*time.Hour),
+		within("jitter", c.Jitter, 0, 100),
+		within("rate", c.Rate, 1, 1_000_000),
+		within("duration", c.Duration, 100*time.Millisecond, time.Hour),
+		within("timeout", c.Timeout, time.Millisecond, time.Minute),
+		within("origin-latency", c.Latency, time.Millisecond, 10*time.Second),
+		within("origin-capacity", c.Capacity, 1, 100_000),
+		within("fleet-rate", c.FleetRate, 1, 100_000),
+		within("time-scale", c.TimeScale, 1, 300),
+		within("window", c.Window, 10*time.Millisecond, time.Minute),
+	} {
+		if err != nil {
+			return err
+		}
+	}
+	if n := c.Rate * c.Duration.Seconds(); n > maxRequests {
+		return fmt.Errorf("-rate times -duration is %s requests, and the most is %s", commas(n), commas(maxRequests))
+	}
+	return nil
+}
+
+func within[T int | float64 | time.Duration](flag string, v, least, most T) error {
+	if v >= least && v <= most { // false for NaN
+		return nil
+	}
+	return fmt.Errorf("-%s is %v, and must be from %v to %v", flag, v, least, most)
+}
+
+// pick returns the named layers, in the order in which they build on each other.
+func (s *scenario) pick(names []string) ([]layer, error) {
+	known := s.layerNames()
+	if len(names) == 0 {
+		return nil, fmt.Errorf("-layers is empty: %s has %s", s.name, strings.Join(known, ", "))
+	}
+	for _, name := range names {
+		if !slices.Contains(known, name) {
+			return nil, fmt.Errorf("-layers: %s has no layer %q, only %s", s.name, name, strings.Join(known, ", "))
+		}
+	}
+	return slices.DeleteFunc(slices.Clone(s.layers), func(l layer) bool { return !slices.Contains(names, l.name) }), nil
+}
+
+// seconds converts s to a Duration.
+func seconds(s float64) time.Duration { return time.Duration(math.Round(s * float64(time.Second))) }

@@ -1,0 +1,120 @@
+package loadtest
+
+import (
+	"context"
+	"errors"
+	"log/slog"
+	"strconv"
+	"sync/atomic"
+	"time"
+
+	"github.com/redis/go-redis/v9"
+
+	"github.com/corralcache/corral"
+)
+
+const warmBatch = 500
+
+// An instance is one member of the fleet, with a Redis client of its own.
+type instance interface {
+	get(ctx context.Context, key int, from *origin) (string, error)
+	// warm stores keys as if one query that took the origin's latency had returned them.
+	warm(ctx context.Context, keys []int) error
+	counts() (hits, redisErrors uint64)
+	close() error
+}
+
+func keyName(key int) string { return "item:" + strconv.Itoa(key) }
+
+func (l layer) newInstance(ctx context.Context, c Config, client redis.UniversalClient, prefix string) (instance, error) {
+	if l.options == nil {
+		return &cacheAside{client: client, prefix: prefix, ttl: c.TTL}, nil
+	}
+	cache, err := corral.New(client, append(l.options(c),
+		corral.WithPrefix(prefix), corral.WithLogger(slog.New(slog.DiscardHandler)))...) // faults are in the report
+	if err != nil {
+		return nil, err
+	}
+	// A running service has its connection and Redis's time already.
+	if _, _, err := corral.Get[string](ctx, cache, "absent"); err != nil {
+		return nil, errors.Join(err, cache.Close())
+	}
+	return &corralled{cache: cache, ttl: c.TTL, latency: c.Latency}, nil
+}
+
+// cacheAside is the baseline: GET, and on a miss fetch and SET.
+type cacheAside struct {
+	client            redis.UniversalClient
+	prefix            string
+	ttl               time.Duration
+	hits, redisErrors atomic.Uint64
+}
+
+func (a *cacheAside) get(ctx context.Context, key int, from *origin) (string, error) {
+	name := a.prefix + keyName(key)
+	value, err := a.client.Get(ctx, name).Result()
+	if err == nil {
+		a.hits.Add(1)
+		return value, nil
+	}
+	if !errors.Is(err, redis.Nil) {
+		a.redisErrors.Add(1)
+	}
+	if value, err = from.fetch(ctx, key); err != nil {
+		return "", err
+	}
+	if a.client.Set(context.WithoutCancel(ctx), name, value, a.ttl).Err() != nil {
+		a.redisErrors.Add(1)
+	}
+	return value, nil
+}
+
+func (a *cacheAside) warm(ctx context.Context, keys []int) error {
+	_, err := a.client.Pipelined(ctx, func(p redis.Pipeliner) error {
+		for _, key := range keys {
+			p.Set(ctx, a.prefix+keyName(key), valueOf(key), a.ttl)
+		}
+		return nil
+	})
+	return err
+}
+
+func (a *cacheAside) counts() (hits, redisErrors uint64) { return a.hits.Load(), a.redisErrors.Load() }
+
+func (*cacheAside) close() error { return nil }
+
+type corralled struct {
+	cache        *corral.Cache
+	ttl, latency time.Duration
+}
+
+func (c *corralled) get(ctx context.Context, key int, from *origin) (string, error) {
+	return corral.GetOrFetch(ctx, c.cache, keyName(key), c.ttl, func(ctx context.Context) (string, error) {
+		return from.fetch(ctx, key)
+	})
+}
+
+func (c *corralled) warm(ctx context.Context, keys []int) error {
+	ids := func(yield func(int, error) bool) {
+		for _, key := range keys {
+			if !yield(key, nil) {
+				return
+			}
+		}
+	}
+	_, err := corral.Warm(ctx, c.cache, ids, keyName, c.ttl, func(ctx context.Context, keys []int) (map[int]string, error) {
+		values := make(map[int]string, len(keys))
+		for _, key := range keys {
+			values[key] = valueOf(key)
+		}
+		return values, sleep(ctx, c.latency) // XFetch takes the entries' cost from this
+	}, corral.Pace{Batch: warmBatch})
+	return err
+}
+
+func (c *corralled) counts() (hits, redisErrors uint64) {
+	stats := c.cache.Stats()
+	return stats.Hits, stats.RedisErrors
+}
+
+func (c *corralled) close() error { return c.cache.Close() }

@@ -1,0 +1,97 @@
+package loadtest
+
+import (
+	"fmt"
+	"strings"
+	"time"
+)
+
+// In the promotion, traffic rises by this factor.
+const surgeFactor = 20
+
+// A scenario is a shape of traffic, the layers to compare under it, and its goals.
+type scenario struct {
+	name, about string
+	defaults    Config
+	layers      []layer
+	goals       func(*Report) []Goal
+
+	cold     bool // the keys are not warmed first
+	flush    bool // they are removed at the turning point
+	surge    bool // traffic is surgeFactor times lower until the turning point
+	expiries bool // fetches are counted for each expiry
+}
+
+// turningPoint is when a flush or a surge comes.
+func (c Config) turningPoint() time.Duration { return c.Duration / 6 }
+
+const ms = time.Millisecond
+
+var emptyCache = Config{
+	Instances: 20, Keys: 2000, Zipf: 1, TTL: 5 * time.Minute, Rate: 2000, Duration: 10 * time.Second,
+	Latency: 50 * ms, Capacity: 400, Window: time.Second,
+}
+
+var scenarios = []*scenario{{
+	name: "hotkey", about: "one key that every instance reads expires again and again",
+	defaults: Config{
+		Instances: 100, Keys: 1, TTL: 2 * time.Second, Rate: 2000, Duration: 10 * time.Second,
+		Latency: 100 * ms, Capacity: 400, Window: 250 * ms,
+	},
+	layers: []layer{plain, singleflight, lock, jitter, xfetch}, goals: hotKeyGoals, expiries: true,
+}, {
+	name: "avalanche", about: "keys that were warmed together expire together",
+	defaults: Config{
+		Instances: 20, Keys: 400, TTL: 6 * time.Second, Rate: 4000, Duration: 10 * time.Second,
+		Latency: 50 * ms, Capacity: 400, Window: 250 * ms,
+	},
+	layers: []layer{plain, singleflight, lock, jitter, xfetch}, goals: avalancheGoals,
+}, {
+	name: "coldstart", about: "full traffic meets an empty cache",
+	defaults: emptyCache, layers: []layer{plain, singleflight, lock, fleetRate}, goals: fleetRateGoals, cold: true,
+}, {
+	name: "flush", about: "the cache is emptied under load",
+	defaults: emptyCache, layers: []layer{plain, singleflight, lock, fleetRate}, goals: fleetRateGoals, flush: true,
+}, {
+	name: "promotion", about: "traffic rises twentyfold",
+	defaults: Config{
+		Instances: 10, Keys: 100, Zipf: 1, TTL: time.Second, Rate: 4000, Duration: 18 * time.Second,
+		Latency: 10 * ms, Capacity: 400, Window: time.Second,
+	},
+	layers: []layer{plain, fixedTTL, adaptiveTTL}, goals: promotionGoals, surge: true,
+}, {
+	name: "xfetch", about: "early refresh alone, without the lock",
+	defaults: Config{
+		Instances: 200, Keys: 30, TTL: 1500 * ms, Rate: 3000, Duration: 17 * time.Second,
+		Latency: 100 * ms, Capacity: 5000, Window: 250 * ms,
+	},
+	layers: []layer{plain, unlockedXFetch(betas[0]), unlockedXFetch(betas[1])}, goals: xfetchGoals, expiries: true,
+}}
+
+func findScenario(name string) (*scenario, error) {
+	var names []string
+	for _, s := range scenarios {
+		if s.name == name {
+			return s, nil
+		}
+		names = append(names, s.name)
+	}
+	return nil, fmt.Errorf("-scenario: there is no %q, only %s", name, strings.Join(names, ", "))
+}
+
+func (s *scenario) layerNames() []string {
+	var names []string
+	for _, l := range s.layers {
+		names = append(names, l.name)
+	}
+	return names
+}
+
+// Scenarios lists the scenarios and their layers, for a help text.
+func Scenarios() string {
+	var b strings.Builder
+	for _, s := range scenarios {
+		fmt.Fprintf(&b, "  %-10s %s\n  %-10s layers: %s\n", s.name, s.about, "", strings.Join(s.layerNames(), ","))
+	}
+	return b.String()
+}
