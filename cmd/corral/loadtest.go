@@ -94,7 +94,7 @@ func (f *loadtestFlags) flagSet(help io.Writer) *flag.FlagSet {
 	fs := flag.NewFlagSet("loadtest", flag.ContinueOnError)
 	fs.SetOutput(help)
 	fs.Usage = func() {
-		_, _ = fmt.Fprintf(help, loadtestHelp, load.Scenarios(), f.Scenario)
+		_, _ = fmt.Fprintf(fs.Output(), loadtestHelp, load.Scenarios(), f.Scenario)
 		fs.PrintDefaults()
 	}
 	fs.StringVar(&f.Scenario, "scenario", f.Scenario, "the scenario's `name`")

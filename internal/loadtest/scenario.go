@@ -60,7 +60,7 @@ var scenarios = []*scenario{{
 	},
 	layers: []layer{plain, fixedTTL, adaptiveTTL}, goals: promotionGoals, surge: true,
 }, {
-	name: "xfetch", about: "early refresh alone, without the lock",
+	name: "xfetch", about: "keys are refreshed early, without the lock",
 	defaults: Config{
 		Instances: 200, Keys: 30, TTL: 1500 * ms, Rate: 3000, Duration: 17 * time.Second,
 		Latency: 100 * ms, Capacity: 5000, Window: 250 * ms,

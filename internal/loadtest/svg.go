@@ -28,10 +28,10 @@ type canvas struct {
 func (r *Report) SVG() string {
 	tick := roundStep(r.top() / 5)
 	c := &canvas{top: math.Ceil(r.top()/tick) * tick}
-	fmt.Fprintf(c, `<svg xmlns="http://www.w3.org/2000/svg" width="%[1]v" height="%[2]v" viewBox="0 0 %[1]v %[2]v" role="img" `+
+	c.printf(`<svg xmlns="http://www.w3.org/2000/svg" width="%[1]v" height="%[2]v" viewBox="0 0 %[1]v %[2]v" role="img" `+
 		`font-family="Helvetica, Arial, sans-serif" font-size="13">`+"\n", svgWidth, svgHeight)
-	fmt.Fprintf(c, "<title>%s</title>\n", html.EscapeString(r.title()))
-	fmt.Fprintf(c, `<rect x="0.5" y="0.5" width="%v" height="%v" rx="8" fill="#fff" stroke="%s"/>`+"\n", svgWidth-1, svgHeight-1, gridInk)
+	c.printf("<title>%s</title>\n", html.EscapeString(r.title()))
+	c.printf(`<rect x="0.5" y="0.5" width="%v" height="%v" rx="8" fill="#fff" stroke="%s"/>`+"\n", svgWidth-1, svgHeight-1, gridInk)
 	c.text(24, 34, ink, `font-size="18" font-weight="bold"`, "Origin calls a second when "+r.scenario.about)
 	for i, line := range r.parameters() {
 		c.text(24, 56+18*float64(i), faintInk, "", line)
@@ -76,11 +76,11 @@ func (c *canvas) panel(cfg Config, res *Result, left, width, tick float64) {
 		c.rule(left, width, float64(i)*tick, gridInk, "")
 	}
 
-	fmt.Fprintf(c, `<polygon fill="%[1]s" fill-opacity="0.3" stroke="%[1]s" stroke-width="1.5" stroke-linejoin="round" points="%.1[2]f,%.1[3]f`, colour, left, plotBottom)
+	c.printf(`<polygon fill="%[1]s" fill-opacity="0.3" stroke="%[1]s" stroke-width="1.5" stroke-linejoin="round" points="%.1[2]f,%.1[3]f`, colour, left, plotBottom)
 	for i, rate := range res.OriginRate {
-		fmt.Fprintf(c, " %.1f,%.1f", left+width*float64(i)/(steps-1), c.y(rate))
+		c.printf(" %.1f,%.1f", left+width*float64(i)/(steps-1), c.y(rate))
 	}
-	fmt.Fprintf(c, ` %.1f,%.1f"/>`+"\n", left+width, plotBottom)
+	c.printf(` %.1f,%.1f"/>`+"\n", left+width, plotBottom)
 
 	c.rule(left, width, cfg.Capacity, ink, `stroke-dasharray="4 3"`)
 	c.text(left, plotBottom+17, faintInk, "", "0")
@@ -88,14 +88,16 @@ func (c *canvas) panel(cfg Config, res *Result, left, width, tick float64) {
 	c.text(left+width, plotBottom+17, faintInk, `text-anchor="end"`, cfg.Duration.String())
 }
 
+func (c *canvas) printf(format string, args ...any) { fmt.Fprintf(&c.Builder, format, args...) }
+
 func (c *canvas) y(rate float64) float64 { return plotBottom - rate/c.top*(plotBottom-plotTop) }
 
 func (c *canvas) rule(left, width, rate float64, colour, attributes string) {
-	fmt.Fprintf(c, `<path d="M%.1f %.1fh%.1f" stroke="%s" %s/>`+"\n", left, c.y(rate), width, colour, attributes)
+	c.printf(`<path d="M%.1f %.1fh%.1f" stroke="%s" %s/>`+"\n", left, c.y(rate), width, colour, attributes)
 }
 
 func (c *canvas) text(x, y float64, colour, attributes, s string) {
-	fmt.Fprintf(c, `<text x="%.1f" y="%.1f" fill="%s" %s>%s</text>`+"\n", x, y, colour, attributes, html.EscapeString(s))
+	c.printf(`<text x="%.1f" y="%.1f" fill="%s" %s>%s</text>`+"\n", x, y, colour, attributes, html.EscapeString(s))
 }
 
 // roundStep returns the first of 1, 2, 5, 10, 20, 50... that is at least n.
