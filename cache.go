@@ -158,6 +158,8 @@ func (c *Cache) Close() error {
 			c.closeErr = fmt.Errorf("corral: close: Redis is away, and %d keys whose Delete or Set failed keep their old values", n)
 		}
 		c.local.Clear()
+		storeEvents{c}.BreakersChanged()
+		storeEvents{c}.PendingChanged(0)
 	})
 	return c.closeErr
 }

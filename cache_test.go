@@ -120,7 +120,7 @@ func TestNotFound(t *testing.T) {
 	})
 }
 
-type wrapped struct{ error } //nolint:errname // a wrapper, not an error of its own
+type wrapped struct{ error }
 
 func (w *wrapped) Unwrap() error { return w.error }
 

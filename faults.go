@@ -121,7 +121,11 @@ func (e storeEvents) PendingChanged(dropped int) {
 func (e storeEvents) level(kind EventKind, level func() int) {
 	e.c.reporter.levelsMu.Lock()
 	defer e.c.reporter.levelsMu.Unlock()
-	e.c.observe(e.c.ctx, Event{Kind: kind, Count: level()})
+	event := Event{Kind: kind}
+	if e.c.ctx.Err() == nil { // an observer outlives the Cache, and must not go on alerting
+		event.Count = level()
+	}
+	e.c.observe(e.c.ctx, event)
 }
 
 func (e storeEvents) Changed(key string) {

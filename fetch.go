@@ -26,7 +26,7 @@ type fetchRun struct {
 
 type runKey struct{}
 
-// ExpireAt, called inside a fetch with the fetch's context, says that its value
+// ExpireAt says, inside a fetch and with the fetch's context, that its value
 // must never be served after t, whatever the TTL, jitter and stale windows say.
 // A t in the past means "return this, but do not store it". t is on the
 // caller's clock. The earliest of several wins, and in a batch it applies to

@@ -82,9 +82,9 @@ func (p *plan) tendHot(key string, id any) (pause time.Duration, keep bool) {
 	if !p.isHot(key) {
 		return 0, false
 	}
-	pause, err := p.tend(p.c.ctx, early, key, id)
+	pause, err := p.tend(p.c.ctx, early, "hot", key, id)
 	if err != nil {
-		return firstBackoff, !errors.Is(err, errGone)
+		return lastPoll, !errors.Is(err, errGone)
 	}
 	return pause, true
 }

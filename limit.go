@@ -150,7 +150,7 @@ func (j *job) takeTurn(f *flight) error {
 	var wait time.Duration
 	var ok bool
 	err := store.ErrNoScripts
-	if !f.offline {
+	if !f.offline || errors.Is(f.alone, store.ErrPending) {
 		wait, ok, err = c.store.Turn(l.interval, patience)
 	}
 	if err != nil {

@@ -53,8 +53,8 @@ func (k *call[T]) collect(ctx context.Context, r *reading[T], soft <-chan struct
 		if f.result.err == nil {
 			return k.take(r)
 		}
-		if f.job.batch && !r.starter && errors.Is(f.result.err, k.notFound) {
-			return false // it may be about another id
+		if k.mayMislead(r, f) {
+			return false
 		}
 		if r.state == fallback && !errors.Is(f.result.err, ErrClosed) {
 			r.err = f.result.err
@@ -68,6 +68,17 @@ func (k *call[T]) collect(ctx context.Context, r *reading[T], soft <-chan struct
 		return false
 	}
 	return true
+}
+
+// mayMislead reports whether f's error may mean something else to r's caller,
+// because a single fetch says "no such row" with an error and a batch does not.
+func (k *call[T]) mayMislead(r *reading[T], f *flight) bool {
+	if inBatch := r.id != nil; inBatch && !f.job.batch {
+		return k.notFound == nil
+	} else if !inBatch && f.job.batch {
+		return errors.Is(f.result.err, k.notFound)
+	}
+	return false
 }
 
 // take gives r the answer of its flight, and reports whether there was one for it.

@@ -315,3 +315,10 @@ func (tp *tap) hold(name string, answered bool) (reached, release chan struct{})
 	})
 	return reached, release
 }
+
+func slowBy(d time.Duration) func([]redis.Cmder, func() error) error {
+	return func(_ []redis.Cmder, send func() error) error {
+		time.Sleep(d)
+		return send()
+	}
+}

@@ -46,8 +46,8 @@ const (
 	EventCoalesced
 
 	// EventFetchStart comes before a call of fetch for Count keys. Cause is "miss",
-	// "expired", "bypass" (Redis failed), "early", "stale", "scheduled" (KeepFresh
-	// and WithHotRefresh), "refresh" or "warm". Background says that no request
+	// "expired", "bypass" (Redis failed), "early", "stale", "hot", "scheduled"
+	// (KeepFresh), "refresh" or "warm". Background says that no request
 	// waits for it.
 	EventFetchStart
 

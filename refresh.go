@@ -69,14 +69,16 @@ func KeepFresh[T any](ctx context.Context, c *Cache, key string, ttl time.Durati
 	p := k.plan(context.WithoutCancel(ctx), single(fetch)) // ctx's deadline is not meant for one fetch
 	var failures uint8
 	for {
-		pause, err := p.tend(ctx, ahead, key, nil)
-		if errors.Is(err, errOwnKey) {
+		pause, err := p.tend(ctx, ahead, causeScheduled, key, nil)
+		switch {
+		case errors.Is(err, errOwnKey):
 			return err
-		}
-		if err == nil {
+		case errors.Is(err, errBusy):
+			pause = lastPoll
+		case err == nil:
 			failures = 0
 			pause = min(pause, keepFreshPoll)
-		} else {
+		default:
 			failures = min(failures, 100) + 1
 			pause = backoff(failures, rand.Float64())
 		}
@@ -86,17 +88,19 @@ func KeepFresh[T any](ctx context.Context, c *Cache, key string, ttl time.Durati
 	}
 }
 
-var errGone = errors.New("there is no entry to refresh")
+var (
+	errGone = errors.New("there is no entry to refresh")
+	errBusy = errors.New("the refresh has to wait for another")
+)
 
 // tend looks at key, refreshes it if its time has come, and returns when to look
 // again. An early one leaves a key that has no value, with errGone.
-func (p *plan) tend(ctx context.Context, purpose purpose, key string, id any) (time.Duration, error) {
+func (p *plan) tend(ctx context.Context, purpose purpose, cause, key string, id any) (time.Duration, error) {
 	s := p.look(ctx, key)
 	if s.id = id; s.down != nil {
 		return 0, s.down
 	}
 	e := &s.entry
-	busy := max(e.Delta/2, 20*time.Millisecond)
 	due := p.c.backoffs.until(e)
 	switch state := p.usable(e, s.at); {
 	case state == missing && purpose == early:
@@ -106,18 +110,18 @@ func (p *plan) tend(ctx context.Context, purpose purpose, key string, id any) (t
 	case p.protected(e, s.at):
 		due = e.Expiry
 	case e.Leased(s.at):
-		return min(busy, lastPoll), nil
+		return 0, errBusy
 	case state == fresh:
 		due = max(due, scheduledAt(e))
 	}
 	if s.at < due {
 		return due.Sub(s.at), nil
 	}
-	if err := p.run(ctx, purpose, causeScheduled, &s); err != nil {
+	if err := p.run(ctx, purpose, cause, &s); err != nil {
 		return 0, err
 	}
 	if s.flight == nil || !s.flight.result.entry.Answers() && s.flight.unstored == nil {
-		return min(busy, lastPoll), nil // another has it in hand
+		return 0, errBusy
 	}
 	if err := s.flight.unstored; errors.Is(err, errPastExpiry) {
 		p.c.fault(ctx, faultRefresh, key, err)

@@ -132,7 +132,7 @@ func (j *job) boardLocked(wanted []*sight) (started []*flight, err error) {
 func (j *job) findLocked(s *sight) (join, behind *flight) {
 	for _, f := range slices.Backward(j.c.flights[s.key]) {
 		switch {
-		case f.revoked || f.job.kind != j.kind || j.again && f.job.batch && !j.batch:
+		case f.revoked || f.job.kind != j.kind || j.again && f.job.batch != j.batch:
 		case f.run == nil:
 			if f.job.takesOnLocked(j) {
 				return f, nil

@@ -15,7 +15,8 @@ import (
 // their results.
 //
 // If it fails, for Redis or because value cannot be encoded, it returns the
-// error, and the old entry goes as it does after a Delete.
+// error, and the old entry goes as it does after a Delete. If ctx ends first, the
+// value may still be stored until [WithRedisTimeout] has passed, and is then deleted.
 func Set[T any](ctx context.Context, c *Cache, key string, value T, ttl time.Duration, opts ...EntryOption) error {
 	var k call[T]
 	if err := k.initKey(ctx, c, key, ttl, opts); err != nil {

@@ -64,11 +64,13 @@ func unavailable(err error) bool {
 		redis.HasErrorPrefix(err, "BUSY "))
 }
 
-// forbidden reports whether err refuses a command as such, not for its key.
+// forbidden reports whether err refuses a command as such: not for its key, nor
+// for the state that the server is in, which Redis puts in much the same words.
 func forbidden(err error) bool {
-	return !replyHas(err, "access a key", "one of the keys", "keys used as") && replyHas(err,
-		"noperm", "can't run this command", "acl failure",
-		"unknown command", "unsupported", "not supported", "not allowed", "disabled")
+	return !unavailable(err) &&
+		!replyHas(err, "access a key", "one of the keys", "keys used as", "oom command", "misconf", "readonly", "noreplicas") &&
+		replyHas(err, "noperm", "can't run this command", "acl failure",
+			"unknown command", "unsupported", "not supported", "not allowed", "disabled")
 }
 
 // WrongType reports whether err says that the key is not a string.

@@ -2,7 +2,6 @@ package store
 
 import (
 	"context"
-	"errors"
 
 	"github.com/redis/go-redis/v9"
 
@@ -86,88 +85,5 @@ func (s *Store) shardOf(ctx context.Context, key string) (*shard, error) {
 	if err != nil {
 		return nil, err
 	}
-	return sh, sh.ready(ctx, key)
-}
-
-// A step is an op together with the lane it takes.
-type step struct {
-	*op
-	lane *lane
-}
-
-// A result is a reply together with the clock offset of the shard it came from.
-type result struct {
-	reply
-	ahead entry.Time
-}
-
-// each runs one command for each of keys, made by build from the key's index,
-// Redis key and shard. It sends chunk of them at a time, so that the timeout
-// bounds a round trip rather than the whole job, and gives up on a shard that
-// has let one time out.
-func (s *Store) each(ctx context.Context, keys []string, chunk int, build func(i int, key string, sh *shard) step) []result {
-	results := make([]result, len(keys))
-	silent := map[*shard]error{}
-	for from := 0; from < len(keys); from += chunk {
-		steps := make([]step, min(chunk, len(keys)-from))
-		done := make(chan struct{}, len(steps))
-		byLane := map[*lane][]*op{}
-		sent := 0
-		for j := range steps {
-			key := s.Prefix + keys[from+j]
-			sh, err := s.route(ctx, key)
-			if err == nil {
-				if err = silent[sh]; err == nil {
-					err = sh.ready(ctx, key)
-				}
-			}
-			if err != nil {
-				results[from+j].err, silent[sh] = err, err
-				continue
-			}
-			st := build(from+j, key, sh)
-			st.key, st.done = key, done
-			steps[j], byLane[st.lane] = st, append(byLane[st.lane], st.op)
-			sent++
-		}
-		for l, ops := range byLane {
-			l.submit(ops...)
-		}
-		if err := await(ctx, done, sent); err != nil {
-			for i := from; i < len(keys); i++ {
-				results[i].err = err
-			}
-			break
-		}
-		for j, st := range steps {
-			if st.op == nil {
-				continue
-			}
-			results[from+j] = result{st.reply, st.lane.sh.offset()}
-			if errors.Is(st.err, ErrTimeout) {
-				silent[st.lane.sh] = st.err
-			}
-			if st.script != nil && forbidden(st.err) {
-				s.refuseScripts()
-			}
-		}
-	}
-	return results
-}
-
-// write returns o as a step on the lane that suits its size.
-func (sh *shard) write(o op) step {
-	if o.size >= bulkySize {
-		return step{&o, sh.bulk}
-	}
-	return step{&o, sh.writes}
-}
-
-// keysOf returns the key of each item.
-func keysOf[T any](items []T, key func(*T) string) []string {
-	keys := make([]string, len(items))
-	for i := range items {
-		keys[i] = key(&items[i])
-	}
-	return keys
+	return sh, sh.prepare(key).wait(ctx)
 }

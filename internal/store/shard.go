@@ -1,11 +1,7 @@
 package store
 
 import (
-	"context"
 	"errors"
-	"io"
-	"strconv"
-	"sync"
 	"sync/atomic"
 	"time"
 
@@ -18,7 +14,6 @@ import (
 const (
 	breakerFailures = 4 // batches in a row
 	breakerRest     = 500 * time.Millisecond
-	clockRenewal    = 10 * time.Second
 )
 
 var errInconclusive = errors.New("the shard has answered others since")
@@ -36,10 +31,7 @@ type shard struct {
 	successes atomic.Uint64
 	retired   atomic.Bool
 
-	clockMu  sync.Mutex   // serialises updates of ahead
-	ahead    atomic.Int64 // of the Store's clock, in microseconds
-	synced   atomic.Bool
-	nextSync atomic.Int64
+	clock
 }
 
 func newShard(s *Store, node redis.UniversalClient) *shard {
@@ -116,61 +108,4 @@ func (sh *shard) awaitRecovery(key string) {
 	sh.down.Store(false)
 	s.open.Add(-1)
 	s.Events.BreakersChanged()
-}
-
-// offset returns how far the shard's clock is ahead of the Store's.
-func (sh *shard) offset() entry.Time { return entry.Time(sh.ahead.Load()) }
-
-// now returns the time on the shard's clock.
-func (sh *shard) now() entry.Time { return sh.s.Now() + sh.offset() }
-
-// ready makes sure that the shard's clock is known. Only the first use waits.
-func (sh *shard) ready(ctx context.Context, key string) error {
-	if sh.down.Load() {
-		return ErrOpen
-	}
-	now, due := sh.s.Now(), sh.nextSync.Load()
-	renew := int64(now) >= due && sh.nextSync.CompareAndSwap(due, int64(now.Add(clockRenewal)))
-	if !sh.synced.Load() {
-		return sh.syncClock(ctx, key)
-	}
-	if renew {
-		sh.s.spawn(func() { _ = sh.syncClock(sh.s.ctx, key) }) // on failure the old offset stands
-	}
-	return nil
-}
-
-func (sh *shard) syncClock(ctx context.Context, key string) error {
-	sent := sh.s.Now()
-	reply, err := sh.s.one(ctx, sh.direct, &op{key: key, args: []any{"time"}})
-	received := sh.s.Now()
-	theirs, ok := parseTime(reply)
-	switch {
-	case ok:
-		// Redis read its clock between sent and received. Move the offset no
-		// further than that proves, so that a slow reply does not spoil it.
-		sh.clockMu.Lock()
-		sh.ahead.Store(int64(min(max(sh.offset(), theirs-received), theirs-sent)))
-		sh.clockMu.Unlock()
-	case errors.Is(err, io.EOF): // how some proxies refuse a command
-		sh.nextSync.Store(int64(received.Add(time.Second)))
-	case unavailable(err):
-		return err
-	case forbidden(err):
-		sh.s.refuse(Clock)
-	}
-	sh.synced.Store(true)
-	return nil
-}
-
-func parseTime(reply any) (entry.Time, bool) {
-	parts, _ := reply.([]any)
-	if len(parts) != 2 {
-		return 0, false
-	}
-	secText, _ := parts[0].(string)
-	microText, _ := parts[1].(string)
-	sec, secErr := strconv.ParseInt(secText, 10, 64)
-	micro, microErr := strconv.ParseInt(microText, 10, 64)
-	return entry.Time(sec*1e6 + micro), secErr == nil && microErr == nil
 }

@@ -3,6 +3,7 @@ package store
 import (
 	"context"
 	"errors"
+	"net"
 	"time"
 
 	"github.com/corralcache/corral/internal/entry"
@@ -12,29 +13,37 @@ import (
 // lease. If it fails, the key is deleted as soon as can be, and hidden until then.
 func (s *Store) Set(ctx context.Context, key string, e *entry.Entry, keep time.Duration) error {
 	began := s.pending.mark(s.Now())
-	err := s.set(ctx, key, e, keep, !s.scriptsOff())
+	fence, err := s.set(ctx, key, e, keep, !s.scriptsOff())
 	if forbidden(err) {
-		err = s.set(ctx, key, e, keep, false)
+		fence, err = s.set(ctx, key, e, keep, false)
 	}
-	if err != nil {
-		owed := debt{hide: true}
-		if mayLand(err) && !errors.Is(err, ErrTimeout) {
-			owed.settled = s.Now().Add(s.Timeout)
+	if err == nil {
+		s.written(ctx, []string{key}, began)
+		return nil
+	}
+	owed := debt{hide: true}
+	if mayLand(err) {
+		owed.settled = fence
+	}
+	s.postpone([]string{key}, owed)
+	if left := owed.settled.Sub(s.Now()); left > 0 {
+		select { // so that it cannot land on top of what its caller does next
+		case <-time.After(left):
+		case <-ctx.Done():
 		}
-		s.postpone([]string{key}, owed)
-		return err
 	}
-	s.written(ctx, []string{key}, began)
-	return nil
+	return err
 }
 
-func (s *Store) set(ctx context.Context, key string, e *entry.Entry, keep time.Duration, fenced bool) error {
+// set sends one SET, and returns the time after which Redis would refuse it.
+func (s *Store) set(ctx context.Context, key string, e *entry.Entry, keep time.Duration, fenced bool) (fence entry.Time, err error) {
 	r := s.each(ctx, []string{key}, 1, func(_ int, full string, sh *shard) step {
 		value := e.Encode(sh.offset())
 		s.bulky.note(key, len(value))
+		fence = s.Now().Add(s.Timeout)
 		o := plainSet(full, value, keep, false)
 		if fenced {
-			o = setScript.call(sh, int64(sh.now().Add(s.Timeout)), value, millis(keep))
+			o = setScript.call(sh, int64(fence+sh.offset()), value, millis(keep))
 		}
 		o.once, o.size = true, len(value)
 		return sh.write(o)
@@ -44,9 +53,9 @@ func (s *Store) set(ctx context.Context, key string, e *entry.Entry, keep time.D
 		if sh, err := s.route(ctx, s.Prefix+key); err == nil {
 			sh.synced.Store(false)
 		}
-		return ErrTimeout
+		return 0, ErrTimeout
 	}
-	return r.err
+	return fence, r.err
 }
 
 // Delete removes keys, which revokes their leases. Those that it fails to
@@ -92,5 +101,8 @@ func (s *Store) written(ctx context.Context, keys []string, began mark) {
 
 // mayLand reports whether a write that failed with err may have run, or may yet.
 func mayLand(err error) bool {
+	if op, ok := errors.AsType[*net.OpError](err); ok && op.Op == "dial" {
+		return false
+	}
 	return err != nil && !answered(err) && !errors.Is(err, ErrOpen) && !errors.Is(err, ErrRevoked)
 }

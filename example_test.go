@@ -1,0 +1,187 @@
+package corral_test
+
+import (
+	"context"
+	"database/sql"
+	"errors"
+	"fmt"
+	"log"
+	"strconv"
+	"time"
+
+	"github.com/alicebob/miniredis/v2"
+	"github.com/redis/go-redis/v9"
+	"github.com/vmihailenco/msgpack/v5"
+
+	"github.com/corralcache/corral"
+)
+
+type User struct {
+	ID   int
+	Name string
+}
+
+func userKey(id int) string { return "user:" + strconv.Itoa(id) }
+
+func loadUser(_ context.Context, id int) (User, error) {
+	fmt.Println("query for", id)
+	if id > 100 {
+		return User{}, sql.ErrNoRows
+	}
+	return User{ID: id, Name: "Ada"}, nil
+}
+
+func loadUsers(_ context.Context, ids []int) (map[int]User, error) {
+	fmt.Println("query for", ids)
+	users := map[int]User{}
+	for _, id := range ids {
+		users[id] = User{ID: id, Name: "Ada"}
+	}
+	return users, nil
+}
+
+// exampleCache returns a Cache on an embedded Redis.
+func exampleCache(opts ...corral.Option) (ctx context.Context, cache *corral.Cache, stop func()) {
+	server, err := miniredis.Run()
+	check(err)
+	client := redis.NewClient(&redis.Options{Addr: server.Addr()})
+	cache, err = corral.New(client, append(opts, corral.WithRedisTimeout(time.Minute))...)
+	check(err)
+	return context.Background(), cache, func() {
+		check(errors.Join(cache.Close(), client.Close()))
+		server.Close()
+	}
+}
+
+func check(err error) {
+	if err != nil {
+		log.Fatal(err)
+	}
+}
+
+func ExampleGetOrFetch() {
+	ctx, cache, stop := exampleCache()
+	defer stop()
+
+	id := 42
+	for range 2 {
+		user, err := corral.GetOrFetch(ctx, cache, userKey(id), 5*time.Minute,
+			func(ctx context.Context) (User, error) { return loadUser(ctx, id) })
+		fmt.Println(user, err)
+	}
+	// Output:
+	// query for 42
+	// {42 Ada} <nil>
+	// {42 Ada} <nil>
+}
+
+func ExampleCache_Delete() {
+	ctx, cache, stop := exampleCache()
+	defer stop()
+
+	check(corral.Set(ctx, cache, "user:42", User{ID: 42, Name: "Ada"}, time.Hour))
+	// ... the transaction that changes the user commits, and then:
+	check(cache.Delete(ctx, "user:42"))
+
+	_, found, err := corral.Get[User](ctx, cache, "user:42")
+	fmt.Println(found, err)
+	// Output: false <nil>
+}
+
+func ExampleGetOrFetchMany() {
+	ctx, cache, stop := exampleCache()
+	defer stop()
+
+	for _, ids := range [][]int{{1, 2}, {1, 2, 3}} {
+		users, err := corral.GetOrFetchMany(ctx, cache, ids, userKey, 5*time.Minute, loadUsers)
+		fmt.Println(len(users), err)
+	}
+	// Output:
+	// query for [1 2]
+	// 2 <nil>
+	// query for [3]
+	// 3 <nil>
+}
+
+func ExampleWithNotFound() {
+	ctx, cache, stop := exampleCache()
+	defer stop()
+
+	for range 2 {
+		_, err := corral.GetOrFetch(ctx, cache, "user:404", time.Hour,
+			func(ctx context.Context) (User, error) { return loadUser(ctx, 404) },
+			corral.WithNotFound(sql.ErrNoRows, time.Minute))
+		fmt.Println(errors.Is(err, sql.ErrNoRows))
+	}
+	// Output:
+	// query for 404
+	// true
+	// true
+}
+
+func issueToken(ctx context.Context) (string, time.Time, error) {
+	return "s3cret", time.Now().Add(time.Minute), ctx.Err()
+}
+
+func ExampleExpireAt() {
+	ctx, cache, stop := exampleCache()
+	defer stop()
+
+	token, err := corral.GetOrFetch(ctx, cache, "token:billing", time.Hour, func(ctx context.Context) (string, error) {
+		token, validUntil, err := issueToken(ctx)
+		corral.ExpireAt(ctx, validUntil.Add(-5*time.Second))
+		return token, err
+	})
+	fmt.Println(token, err)
+	// Output: s3cret <nil>
+}
+
+func ExampleWarm() {
+	ctx, cache, stop := exampleCache()
+	defer stop()
+
+	ids := func(yield func(int, error) bool) {
+		for id := range 5 {
+			if !yield(id, nil) {
+				return
+			}
+		}
+	}
+	progress, err := corral.Warm(ctx, cache, ids, userKey, time.Hour, loadUsers,
+		corral.Pace{Batch: 3, Pause: 10 * time.Millisecond})
+	fmt.Println(progress.Stored, err)
+	// Output:
+	// query for [0 1 2]
+	// query for [3 4]
+	// 5 <nil>
+}
+
+func ExampleKeepFresh() {
+	ctx, cache, stop := exampleCache()
+	defer stop()
+
+	ctx, cancel := context.WithCancel(ctx)
+	frontPage := func(context.Context) (string, error) {
+		cancel() // a service would cancel at shutdown
+		return "<html>", nil
+	}
+	err := corral.KeepFresh(ctx, cache, "page:front", time.Minute, frontPage)
+	fmt.Println(err)
+	// Output: context canceled
+}
+
+// MessagePack is smaller than JSON, and quicker for large values.
+type MessagePack struct{}
+
+func (MessagePack) Name() string                       { return "msgpack" }
+func (MessagePack) Marshal(v any) ([]byte, error)      { return msgpack.Marshal(v) }
+func (MessagePack) Unmarshal(data []byte, v any) error { return msgpack.Unmarshal(data, v) }
+
+func ExampleWithCodec() {
+	ctx, cache, stop := exampleCache(corral.WithCodec(MessagePack{}))
+	defer stop()
+
+	check(corral.Set(ctx, cache, "series:7", []float64{1.5, 2.5}, time.Hour))
+	fmt.Println(corral.Get[[]float64](ctx, cache, "series:7"))
+	// Output: [1.5 2.5] true <nil>
+}

@@ -1,0 +1,55 @@
+package local
+
+import (
+	"strconv"
+	"strings"
+	"testing"
+
+	"github.com/stretchr/testify/assert"
+	"github.com/stretchr/testify/require"
+
+	"github.com/corralcache/corral/internal/entry"
+)
+
+func TestBoundedInBytes(t *testing.T) {
+	tier, err := New(1 << 20)
+	require.NoError(t, err)
+	for i := range 1000 {
+		key := strconv.Itoa(i)
+		tier.Put(key, tier.Ticket(key), &Copy{Entry: entry.Entry{Payload: strings.Repeat("x", 10_000)}, Until: 2}, false)
+	}
+	kept := 0
+	for i := range 1000 {
+		if tier.Get(strconv.Itoa(i), 1) != nil {
+			kept++
+		}
+	}
+	assert.InDelta(t, 100, kept, 5)
+}
+
+func TestVoidTicketStoresNothing(t *testing.T) {
+	tier, err := New(1 << 20)
+	require.NoError(t, err)
+	for name, void := range map[string]func(){
+		"evicted": func() { tier.Evict("k") },
+		"cleared": tier.Clear,
+		"written": func() { tier.Put("k", tier.Ticket("k"), &Copy{}, true) },
+	} {
+		ticket := tier.Ticket("k")
+		void()
+		tier.Put("k", ticket, &Copy{Until: 2}, false)
+		assert.Nil(t, tier.Get("k", 1), name)
+	}
+}
+
+func TestSizeOf(t *testing.T) {
+	type node struct {
+		Next *node
+		Text string
+		List []int64
+		Map  map[string]any
+	}
+	n := &node{Text: strings.Repeat("x", 1000), List: make([]int64, 1000), Map: map[string]any{"k": strings.Repeat("y", 1000)}}
+	n.Next = n
+	assert.InDelta(t, 10_400, sizeOf(n), 400)
+}

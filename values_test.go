@@ -1,0 +1,177 @@
+package corral_test
+
+import (
+	"context"
+	"encoding/json"
+	"math"
+	"math/big"
+	"strings"
+	"sync"
+	"testing"
+	"time"
+
+	"github.com/stretchr/testify/assert"
+	"github.com/stretchr/testify/require"
+
+	"github.com/corralcache/corral"
+	"github.com/corralcache/corral/internal/entry"
+)
+
+// survives checks that in comes back as want from a miss and from hits of both tiers.
+func survives[T any](t *testing.T, f *fleet, c *corral.Cache, key string, in, want T) {
+	t.Helper()
+	assert.Equal(t, want, get(t, c, key, time.Hour, fetchOf(in)), "%s: miss", key)
+	for _, c := range []*corral.Cache{c, f.instance()} {
+		got, found, err := corral.Get[T](bg, c, key)
+		require.NoError(t, err)
+		assert.True(t, found, key)
+		assert.Equal(t, want, got, key)
+	}
+}
+
+type (
+	name   string
+	secret struct{ pin int }
+	mixed  struct {
+		Public  int
+		private int
+		sync.Mutex
+	}
+)
+
+func TestValuesSurvive(t *testing.T) {
+	everywhere(t, func(t *testing.T, f *fleet) {
+		c := f.instance(corral.WithLocal(1 << 20))
+		survives[*product](t, f, c, "nil pointer", nil, nil)
+		survives[any](t, f, c, "nil interface", nil, nil)
+		survives(t, f, c, "empty slice", []int{}, []int{})
+		survives(t, f, c, "empty string", "", "")
+		survives(t, f, c, "zero", 0, 0)
+		survives(t, f, c, "false", false, false)
+		survives(t, f, c, "empty struct", struct{}{}, struct{}{})
+		survives[[]byte](t, f, c, "nil bytes", nil, nil)
+		survives(t, f, c, "empty bytes", []byte{}, []byte{})
+		survives(t, f, c, "bytes", []byte("\xff\x00\xc1"), []byte("\xff\x00\xc1"))
+		survives(t, f, c, "string", "\xff\x00\xc1", "\xff\x00\xc1")
+		survives[name](t, f, c, "named string", "\xff", "\xff")
+		survives[int64](t, f, c, "big", 1<<53+1, 1<<53+1)
+		survives(t, f, c, "big in any", map[string]any{"n": int64(1<<53 + 1)}, map[string]any{"n": json.Number("9007199254740993")})
+		survives(t, f, c, "pointer marshaler", *big.NewInt(5), *big.NewInt(5))
+		survives(t, f, c, "as a hit would", &mixed{Public: 1, private: 2}, &mixed{Public: 1})
+	})
+}
+
+func TestEachCallerGetsItsOwnCopy(t *testing.T) {
+	inBubble(t, func(t *testing.T, f *fleet) {
+		c, original := f.instance(corral.WithLocal(1<<20)), []int{0}
+		calls := herd([]*corral.Cache{c}, 10, "k", func(context.Context) ([]int, error) { time.Sleep(time.Second); return original, nil })
+		for _, call := range calls {
+			got := (<-call).value
+			require.Equal(t, []int{0}, got)
+			got[0]++
+		}
+		assert.Equal(t, []int{0}, original)
+		for range 3 {
+			get(t, c, "k", time.Hour, fetchOf([]int{9}))[0]++
+			get(t, c, "bytes", time.Hour, fetchOf([]byte{0}))[0]++
+		}
+		assert.Equal(t, []int{0}, get(t, c, "k", time.Hour, fetchOf([]int{9})))
+		assert.Equal(t, []byte{0}, get(t, c, "bytes", time.Hour, fetchOf([]byte{9})))
+	})
+}
+
+func TestStructThatJSONWouldEmpty(t *testing.T) {
+	inBubble(t, func(t *testing.T, f *fleet) {
+		c := f.instance()
+		_, err := corral.GetOrFetch(bg, c, "k", time.Hour, fetchOf(secret{1}))
+		require.ErrorContains(t, err, "corral_test.secret")
+		require.ErrorContains(t, corral.Set(bg, c, "k", map[string][]*secret{}, time.Hour), "corral_test.secret")
+		require.ErrorContains(t, corral.Set(bg, c, "k", struct{ S secret }{}, time.Hour), "corral_test.secret")
+		require.ErrorContains(t, corral.Set[any](bg, c, "k", secret{1}, time.Hour), "corral_test.secret")
+		require.NoError(t, corral.Set(bg, c, "k", struct {
+			When time.Time
+			S    secret `json:"-"`
+		}{}, time.Hour))
+	})
+}
+
+type panicky struct{ N int }
+
+func (panicky) MarshalJSON() ([]byte, error) { panic("classified") }
+
+func TestUnstorableValueIsReturned(t *testing.T) {
+	everywhere(t, func(t *testing.T, f *fleet) {
+		c := f.instance()
+		assert.Equal(t, panicky{1}, get(t, c, "panics", time.Hour, fetchOf(panicky{1})))
+		assert.True(t, math.IsNaN(get(t, c, "nan", time.Hour, fetchOf(math.NaN()))))
+		assert.Len(t, get(t, c, "huge", time.Hour, fetchOf(strings.Repeat("x", 16<<20+1))), 16<<20+1)
+		assert.Equal(t, struct{ E error }{errOrigin}, get(t, c, "one way", time.Hour, fetchOf(struct{ E error }{errOrigin})))
+		for _, key := range []string{"panics", "nan", "huge", "one way"} {
+			assert.Equal(t, entry.Absent, f.stored(key).Kind, key)
+		}
+		assert.EqualValues(t, 4, c.Stats().Unstorable)
+		assert.Contains(t, f.log.String(), "corral_test.panicky")
+		assert.NotContains(t, f.log.String(), "classified")
+
+		require.NoError(t, corral.Set(bg, c, "k", 1.0, time.Hour))
+		require.ErrorContains(t, corral.Set(bg, c, "k", math.NaN(), time.Hour), "NaN")
+		assert.Equal(t, entry.Absent, f.stored("k").Kind, "the old value is no longer true")
+	})
+}
+
+func TestBadEntryIsRepairedByOneFetch(t *testing.T) {
+	everywhere(t, func(t *testing.T, f *fleet) {
+		caches := f.instances(3, corral.WithLock(patience))
+		require.NoError(t, corral.Set(bg, caches[0], "whole", 12345, time.Hour))
+		whole := f.redis.Get(bg, f.prefix+"whole").Val()
+		for key, stored := range map[string]string{
+			"foreign": `{"id":1}`, "empty": "", "cut header": whole[:20], "cut payload": whole[:len(whole)-1],
+			"later format": whole[:3] + "\x02" + whole[4:],
+		} {
+			require.NoError(t, f.redis.Set(bg, f.prefix+key, stored, 0).Err())
+		}
+		require.NoError(t, corral.Set(bg, caches[0], "other codec", "7", time.Hour))
+		require.NoError(t, corral.Set(bg, caches[0], "other type", product{}, time.Hour))
+
+		for _, key := range []string{"foreign", "empty", "cut header", "cut payload", "later format", "other codec", "other type"} {
+			_, found, err := corral.Get[int](bg, caches[0], key)
+			require.NoError(t, err)
+			assert.False(t, found, key)
+			origin := &counter{}
+			for _, call := range herd(caches, 5, key, origin.fetch) {
+				assert.Equal(t, outcome[int]{value: 1}, <-call, key)
+			}
+			assert.Equal(t, "1", f.stored(key).Payload, key)
+		}
+		assert.NotZero(t, caches[0].Stats().Undecodable)
+	})
+}
+
+func TestOtherRedisTypeIsLeftAlone(t *testing.T) {
+	everywhere(t, func(t *testing.T, f *fleet) {
+		require.NoError(t, f.redis.HSet(bg, f.prefix+"k", "field", "theirs").Err())
+		for _, lock := range []corral.Option{corral.WithLock(time.Second), corral.WithoutLock()} {
+			c := f.instance(lock, corral.WithLocal(1<<20))
+			assert.Equal(t, 1, get(t, c, "k", time.Hour, fetchOf(1)))
+			assert.Equal(t, 2, get(t, c, "k", time.Hour, fetchOf(2)))
+			assert.EqualValues(t, 2, c.Stats().RedisErrors)
+		}
+		assert.Equal(t, "theirs", f.redis.HGet(bg, f.prefix+"k", "field").Val())
+		assert.Contains(t, f.log.String(), "another Redis type")
+	})
+}
+
+func TestOneKeyTwoTypes(t *testing.T) {
+	inBubble(t, func(t *testing.T, f *fleet) {
+		c, g := f.instance(corral.WithLocal(1<<20)), newGate(product{ID: 1}, nil)
+		first := begin(bg, c, "k", g.fetch)
+		<-g.entered
+		second := begin(bg, c, "k", fetchOf([]int{2}))
+		pass(0)
+		close(g.open)
+		assert.Equal(t, outcome[product]{value: product{ID: 1}}, <-first)
+		assert.Equal(t, outcome[[]int]{value: []int{2}}, <-second)
+		assert.Equal(t, 3, get(t, c, "k", time.Hour, fetchOf(3)))
+		assert.Equal(t, product{ID: 4}, get(t, c, "k", time.Hour, fetchOf(product{ID: 4})))
+	})
+}
