@@ -19,6 +19,12 @@ linters:
     nolintlint:
       require-explanation: true
       require-specific: true
+  exclusions:
+    rules:
+      # The README's program makes no Delete, which is all that Close can fail for.
+      - path: examples/quickstart/
+        linters: [errcheck]
+        text: cache.Close
 
 formatters:
   enable:
