@@ -1,7 +1,6 @@
 package promtest
 
 import (
-	"bytes"
 	"os"
 	"os/exec"
 	"regexp"
@@ -24,11 +23,12 @@ func Program(t testing.TB, name string) string {
 	return path
 }
 
-// launch runs Prometheus until t ends, and returns its address once it is ready.
-func launch(t testing.TB, args ...string) string {
+// launch runs a server until t ends. It returns the address that ready, which
+// has one group, finds in the server's log.
+func launch(t testing.TB, ready *regexp.Regexp, program string, args ...string) string {
 	t.Helper()
-	log := &startLog{ready: make(chan string, 1)}
-	cmd := exec.Command(Program(t, "prometheus"), args...)
+	log := &startLog{pattern: ready, ready: make(chan string, 1)}
+	cmd := exec.Command(Program(t, program), args...)
 	cmd.Stderr = log
 	dieWithParent(cmd)
 
@@ -54,23 +54,22 @@ func launch(t testing.TB, args ...string) string {
 	case <-time.After(patience):
 		stop()
 	}
-	t.Fatalf("prometheus did not start:\n%s", log.text)
+	t.Fatalf("%s did not start:\n%s", program, log.text)
 	return ""
 }
 
-var listening = regexp.MustCompile(`msg="Listening on".* address=(\S+)\s`)
-
-// A startLog learns from Prometheus's output which port it was given.
+// A startLog watches a server's output for its address.
 type startLog struct {
-	ready chan string
-	done  bool
-	text  []byte
+	pattern *regexp.Regexp
+	ready   chan string
+	done    bool
+	text    []byte
 }
 
 func (l *startLog) Write(p []byte) (int, error) {
 	if !l.done {
 		l.text = append(l.text, p...)
-		if m := listening.FindSubmatch(l.text); m != nil && bytes.Contains(l.text, []byte("Server is ready")) {
+		if m := l.pattern.FindSubmatch(l.text); m != nil {
 			l.done = true
 			l.ready <- string(m[1])
 		}

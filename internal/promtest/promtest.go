@@ -12,6 +12,7 @@ import (
 	"net/http"
 	"os"
 	"path/filepath"
+	"regexp"
 	"testing"
 	"time"
 
@@ -30,6 +31,8 @@ scrape_configs: [{job_name: test, static_configs: [{targets: %s}]}]
 `
 	patience = time.Minute
 )
+
+var listening = regexp.MustCompile(`msg="Listening on".* address=(\S+)\s`)
 
 // Server is a running Prometheus.
 type Server struct {
@@ -52,11 +55,16 @@ func Start(t testing.TB, targets ...string) *Server {
 	file := filepath.Join(dir, "prometheus.yml")
 	require.NoError(t, os.WriteFile(file, fmt.Appendf(nil, config, list), 0o600))
 
-	addr := launch(t, "--config.file="+file, "--storage.tsdb.path="+dir, "--web.listen-address=127.0.0.1:0")
+	addr := launch(t, listening, "prometheus",
+		"--config.file="+file, "--storage.tsdb.path="+dir, "--web.listen-address=127.0.0.1:0")
 	s := &Server{URL: "http://" + addr}
 	client, err := api.NewClient(api.Config{Address: s.URL, RoundTripper: &http.Transport{DisableKeepAlives: true}})
 	require.NoError(t, err)
 	s.API = v1.NewAPI(client)
+	require.Eventually(t, func() bool { // it listens before its storage is open
+		_, err := s.Query(t.Context(), "up")
+		return err == nil
+	}, patience, 10*time.Millisecond)
 	s.Await(t, fmt.Sprintf("(sum(up) or vector(0)) == %d", len(targets)))
 	return s
 }
