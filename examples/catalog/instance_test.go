@@ -1,0 +1,101 @@
+package main
+
+import (
+	"context"
+	"fmt"
+	"io"
+	"net"
+	"net/http"
+	"os"
+	"strconv"
+	"strings"
+	"sync"
+	"testing"
+
+	"github.com/stretchr/testify/assert"
+	"github.com/stretchr/testify/require"
+	sdktrace "go.opentelemetry.io/otel/sdk/trace"
+	"go.opentelemetry.io/otel/sdk/trace/tracetest"
+	"go.uber.org/goleak"
+
+	"github.com/corralcache/corral/internal/redistest"
+)
+
+func TestMain(m *testing.M) {
+	code := redistest.Main(m)
+	if err := goleak.Find(); code == 0 && err != nil {
+		fmt.Fprintln(os.Stderr, err)
+		code = 1
+	}
+	os.Exit(code)
+}
+
+// An instance is the whole service, on a port of its own.
+type instance struct {
+	addr  string
+	spans *tracetest.SpanRecorder
+	stop  func() error // as a signal would; returns what run did
+}
+
+func startInstance(t *testing.T, pg postgres, redisAddr string) instance {
+	listener, err := net.Listen("tcp", "127.0.0.1:0")
+	require.NoError(t, err)
+	in := instance{addr: listener.Addr().String(), spans: tracetest.NewSpanRecorder()}
+	cfg := config{
+		databaseURL: pg.url, redisURL: "redis://" + redisAddr + "?max_retries=-1",
+		requestTimeout: patience, redisTimeout: patience / 2, // a busy machine is not a failure
+		tracers: sdktrace.NewTracerProvider(sdktrace.WithSpanProcessor(in.spans)),
+	}
+	ctx, cancel := context.WithCancel(context.Background())
+	done := make(chan error, 1)
+	go func() {
+		done <- run(ctx, cfg, listener)
+		_ = listener.Close()
+	}()
+	in.stop = sync.OnceValue(func() error {
+		cancel()
+		return <-done
+	})
+	t.Cleanup(func() { assert.NoError(t, in.stop()) })
+	require.Equal(t, http.StatusOK, in.get("/metrics").status) // answered once the warm-up is over
+	return in
+}
+
+type reply struct {
+	status int
+	body   string
+}
+
+var client = &http.Client{Transport: &http.Transport{DisableKeepAlives: true}, Timeout: 2 * patience}
+
+// send returns a failure to get any reply as status 0.
+func (in instance) send(method, path, body string) reply {
+	request, err := http.NewRequest(method, "http://"+in.addr+path, strings.NewReader(body))
+	if err != nil {
+		return reply{body: err.Error()}
+	}
+	response, err := client.Do(request)
+	if err != nil {
+		return reply{body: err.Error()}
+	}
+	defer func() { _ = response.Body.Close() }()
+	text, err := io.ReadAll(response.Body)
+	if err != nil {
+		return reply{body: err.Error()}
+	}
+	return reply{response.StatusCode, strings.TrimSpace(string(text))}
+}
+
+func (in instance) get(path string) reply { return in.send(http.MethodGet, path, "") }
+
+// metric returns the value of a series at /metrics, or 0 if it is not there.
+func (in instance) metric(t *testing.T, series string) int {
+	for line := range strings.Lines(in.get("/metrics").body) {
+		if text, ok := strings.CutPrefix(line, series+" "); ok {
+			n, err := strconv.Atoi(strings.TrimSpace(text))
+			require.NoError(t, err)
+			return n
+		}
+	}
+	return 0
+}

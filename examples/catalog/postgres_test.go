@@ -1,0 +1,123 @@
+package main
+
+import (
+	"context"
+	"net"
+	"os"
+	"os/exec"
+	"path/filepath"
+	"runtime"
+	"testing"
+	"time"
+
+	"github.com/jackc/pgx/v5/pgxpool"
+	"github.com/stretchr/testify/require"
+)
+
+// postgres is a server of the test's own, with the schema loaded.
+type postgres struct {
+	url  string
+	pool *pgxpool.Pool
+}
+
+func startPostgres(t *testing.T) postgres {
+	bin := postgresBin(t)
+	dir, err := os.MkdirTemp("", "catalog") // not t.TempDir, whose parent no other user may enter
+	require.NoError(t, err)
+	t.Cleanup(func() { _ = os.RemoveAll(dir) })
+	command := func(name string, args ...string) *exec.Cmd {
+		cmd := exec.Command(filepath.Join(bin, name), append(args, "-D", dir)...)
+		cmd.Dir = dir
+		confine(t, cmd)
+		return cmd
+	}
+	out, err := command("initdb", "--no-sync", "--no-locale", "--encoding=UTF8", "--auth=trust", "--username=test").CombinedOutput()
+	require.NoError(t, err, "%s", out)
+
+	free, err := net.Listen("tcp", "127.0.0.1:0")
+	require.NoError(t, err)
+	require.NoError(t, free.Close())
+	_, port, _ := net.SplitHostPort(free.Addr().String())
+	server := command("postgres", "-h", "127.0.0.1", "-p", port, "-k", "", "-F", "-c", "shared_preload_libraries=pg_stat_statements")
+	server.Stderr = t.Output()
+	runUntilCleanup(t, server)
+
+	pg := postgres{url: "postgres://test@" + free.Addr().String() + "/postgres?sslmode=disable"}
+	pg.pool, err = pgxpool.New(t.Context(), pg.url)
+	require.NoError(t, err)
+	t.Cleanup(pg.pool.Close)
+	eventually(t, "PostgreSQL starts", func() bool { return pg.pool.Ping(t.Context()) == nil })
+	schema, err := os.ReadFile("schema.sql")
+	require.NoError(t, err)
+	pg.exec(t, "CREATE EXTENSION pg_stat_statements; "+string(schema))
+	return pg
+}
+
+// postgresBin returns the directory of PostgreSQL's programs, which Debian keeps off PATH.
+func postgresBin(t *testing.T) string {
+	if path, err := exec.LookPath("initdb"); err == nil {
+		return filepath.Dir(path)
+	}
+	if paths, _ := filepath.Glob("/usr/lib/postgresql/*/bin/initdb"); len(paths) > 0 {
+		return filepath.Dir(paths[len(paths)-1])
+	}
+	if os.Getenv("CI") == "true" {
+		t.Fatal("PostgreSQL is not installed, and CI=true")
+	}
+	t.Skip("PostgreSQL is not installed")
+	return ""
+}
+
+func runUntilCleanup(t *testing.T, cmd *exec.Cmd) {
+	started, exited := make(chan error), make(chan struct{})
+	go func() {
+		defer close(exited)
+		runtime.LockOSThread() // the child ends with the thread that started it
+		started <- cmd.Start()
+		_ = cmd.Wait()
+	}()
+	require.NoError(t, <-started)
+	t.Cleanup(func() {
+		if cmd.Process.Signal(os.Interrupt) != nil { // the fast shutdown, which frees shared memory
+			_ = cmd.Process.Kill()
+		}
+		<-exited
+	})
+}
+
+func (pg postgres) exec(t *testing.T, sql string) {
+	t.Helper()
+	_, err := pg.pool.Exec(t.Context(), sql)
+	require.NoError(t, err)
+}
+
+// reads returns how many queries for products the server ran while do did, and how many rows they gave.
+func (pg postgres) reads(t *testing.T, do func()) (queries, rows int) {
+	t.Helper()
+	pg.exec(t, "SELECT pg_stat_statements_reset()")
+	do()
+	require.NoError(t, pg.pool.QueryRow(t.Context(), `SELECT coalesce(sum(calls), 0), coalesce(sum(rows), 0)
+		FROM pg_stat_statements WHERE query LIKE 'SELECT id, name%'`).Scan(&queries, &rows))
+	return queries, rows
+}
+
+// block holds up every query for products until release is called.
+func (pg postgres) block(t *testing.T) (release func()) {
+	tx, err := pg.pool.Begin(t.Context())
+	require.NoError(t, err)
+	release = func() { _ = tx.Rollback(context.Background()) }
+	t.Cleanup(release)
+	_, err = tx.Exec(t.Context(), "LOCK TABLE products")
+	require.NoError(t, err)
+	return release
+}
+
+// patience bounds waits for things that are sure to happen. No test is timed by it.
+const patience = time.Minute
+
+func eventually(t *testing.T, what string, condition func() bool) {
+	t.Helper()
+	for deadline := time.Now().Add(patience); !condition(); time.Sleep(10 * time.Millisecond) {
+		require.False(t, time.Now().After(deadline), "gave up waiting until %s", what)
+	}
+}

@@ -1,0 +1,60 @@
+package main
+
+import (
+	"context"
+
+	"github.com/jackc/pgx/v5"
+	"github.com/jackc/pgx/v5/pgxpool"
+)
+
+type product struct {
+	ID         int64  `json:"id"`
+	Name       string `json:"name"`
+	PriceCents int64  `json:"price_cents"`
+}
+
+// repository is the SQL. It knows nothing of the cache.
+type repository struct{ db *pgxpool.Pool }
+
+// product returns pgx.ErrNoRows if there is none.
+func (r repository) product(ctx context.Context, id int64) (product, error) {
+	var p product
+	err := r.db.QueryRow(ctx, "SELECT id, name, price_cents FROM products WHERE id = $1", id).Scan(&p.ID, &p.Name, &p.PriceCents)
+	return p, err
+}
+
+// products leaves out the ids that do not exist.
+func (r repository) products(ctx context.Context, ids []int64) (map[int64]product, error) {
+	rows, err := r.db.Query(ctx, "SELECT id, name, price_cents FROM products WHERE id = ANY($1)", ids)
+	if err != nil {
+		return nil, err
+	}
+	found := make(map[int64]product, len(ids))
+	var p product
+	_, err = pgx.ForEachRow(rows, []any{&p.ID, &p.Name, &p.PriceCents}, func() error {
+		found[p.ID] = p
+		return nil
+	})
+	return found, err
+}
+
+func (r repository) newestIDs(ctx context.Context, limit int) ([]int64, error) {
+	rows, err := r.db.Query(ctx, "SELECT id FROM products ORDER BY updated_at DESC LIMIT $1", limit)
+	if err != nil {
+		return nil, err
+	}
+	return pgx.CollectRows(rows, pgx.RowTo[int64])
+}
+
+// save creates or replaces p, and has committed when it returns nil.
+func (r repository) save(ctx context.Context, p product) error {
+	return pgx.BeginFunc(ctx, r.db, func(tx pgx.Tx) error {
+		_, err := tx.Exec(ctx, `INSERT INTO products (id, name, price_cents) VALUES ($1, $2, $3)
+			ON CONFLICT (id) DO UPDATE SET name = $2, price_cents = $3, updated_at = now()`, p.ID, p.Name, p.PriceCents)
+		if err != nil {
+			return err
+		}
+		_, err = tx.Exec(ctx, "INSERT INTO price_history (product_id, price_cents) VALUES ($1, $2)", p.ID, p.PriceCents)
+		return err
+	})
+}

@@ -1,0 +1,16 @@
+CREATE TABLE products (
+    id          bigint PRIMARY KEY,
+    name        text NOT NULL,
+    price_cents bigint NOT NULL,
+    updated_at  timestamptz NOT NULL DEFAULT now()
+);
+CREATE INDEX ON products (updated_at);
+
+CREATE TABLE price_history (
+    product_id  bigint NOT NULL REFERENCES products,
+    price_cents bigint NOT NULL,
+    since       timestamptz NOT NULL DEFAULT now()
+);
+
+INSERT INTO products (id, name, price_cents)
+SELECT n, 'Product ' || n, 100 * n FROM generate_series(1, 100) AS n;
