@@ -1,0 +1,170 @@
+package faulttest
+
+import (
+	"errors"
+	"fmt"
+	"slices"
+	"sort"
+	"sync"
+	"testing"
+	"time"
+
+	"github.com/stretchr/testify/require"
+)
+
+// A row is what the origin has under an id. Each change raises the version, and
+// is followed by a Delete or Set before the next.
+type row struct {
+	ID, Version int
+	BySet       bool
+}
+
+// exists says which versions have a row: few enough lack one for a not-found
+// answer to tell how old it is.
+func exists(version int) bool { return version%8 != 7 }
+
+const otherProgram = -1
+
+// An op is one call, as it concerns one id.
+type op struct {
+	name         string
+	instance, id int
+	start, end   time.Duration
+	err          error
+	expired      bool // its context had ended when it returned
+	late         bool // by a long way
+	unhurried    bool // its deadline was too far off to be a reason
+
+	// A write announces version. A read that was answered got row, or not-found
+	// if that is nil, and version is the origin's when it returned.
+	write, answered bool
+	version         int
+	row             *row
+}
+
+func (o op) String() string {
+	return fmt.Sprintf("%s of id %d on instance %d, from %v to %v (origin at version %d, got %+v, error %v)",
+		o.name, o.id, o.instance, o.start, o.end, o.version, o.row, o.err)
+}
+
+// A history is the calls that a workload made.
+type history struct {
+	began time.Time
+	mu    sync.Mutex
+	ops   []op
+}
+
+func (h *history) now() time.Duration { return time.Since(h.began) }
+
+func (h *history) add(o op) {
+	h.mu.Lock()
+	defer h.mu.Unlock()
+	h.ops = append(h.ops, o)
+}
+
+func (h *history) snapshot() []op {
+	h.mu.Lock()
+	defer h.mu.Unlock()
+	return slices.Clip(h.ops)
+}
+
+// limits are those of promise 3 in docs/failures.md, as they apply to a run.
+type limits struct {
+	local        map[int]bool  // instances that hear of others' writes by notification
+	redisTimeout time.Duration // for which a Set may land after its context has ended
+	lostBefore   time.Duration // a failover may have lost the writes that began earlier
+}
+
+// violations returns the ops that break promises 3, 4 and 5.
+func violations(ops []op, l limits) (found []string) {
+	writes := map[int][]op{} // of one id, they neither overlap nor are out of order
+	for _, o := range ops {
+		if o.write {
+			writes[o.id] = append(writes[o.id], o)
+		}
+	}
+	for _, o := range ops {
+		switch {
+		case o.late || o.expired && o.unhurried:
+			found = append(found, fmt.Sprint("promise 5: ", o))
+		case o.answered:
+			if w, undone := l.undoneBy(o, writes[o.id]); undone {
+				found = append(found, fmt.Sprint("promise 3: ", o, " came after ", w))
+			} else if o.row != nil && (o.row.ID != o.id || o.row.Version > o.version || !exists(o.row.Version)) {
+				found = append(found, fmt.Sprint("never at the origin: ", o))
+			}
+		case !o.write && o.name != "Get" && !errors.Is(o.err, errOrigin) && (!o.expired || !isContextError(o.err)):
+			found = append(found, fmt.Sprint("promise 4: ", o))
+		}
+	}
+	return found
+}
+
+// undoneBy returns a write that should have kept read from getting what it got.
+func (l limits) undoneBy(read op, writes []op) (op, bool) {
+	got := read.version
+	if read.row != nil {
+		got = read.row.Version
+	} else {
+		for got >= 0 && exists(got) { // the latest version that not-found could stand for
+			got--
+		}
+	}
+	newer := sort.Search(len(writes), func(i int) bool { return writes[i].version > got })
+	from := l.lostBefore
+	if read.row != nil && read.row.BySet && newer > 0 {
+		if set := writes[newer-1]; set.version == got && set.err != nil && set.expired {
+			from = max(from, set.end+l.redisTimeout)
+		}
+	}
+	for _, w := range writes[newer:] {
+		if w.end >= read.start {
+			break
+		}
+		// A write binds its own instance even if it fails.
+		if w.start >= from && (w.instance == read.instance || w.err == nil && !l.local[read.instance]) {
+			return w, true
+		}
+	}
+	return op{}, false
+}
+
+func TestViolations(t *testing.T) {
+	deleted := op{name: "Delete", write: true, instance: 0, version: 2, start: 10, end: 20}
+	failedSet := op{name: "Set", write: true, instance: 2, version: 1, start: 1, end: 5, err: errors.New("EOF")}
+	failed, leftSet := deleted, failedSet
+	failed.err, leftSet.expired = failedSet.err, true
+	read := func(instance int, start time.Duration, got *row) op {
+		return op{name: "GetOrFetch", instance: instance, start: start, end: 99, answered: true, version: 2, row: got}
+	}
+	old, local := &row{Version: 1}, limits{local: map[int]bool{0: true, 1: true}}
+	for name, c := range map[string]struct {
+		ops    []op
+		limits limits
+		want   string
+	}{
+		"current value":           {ops: []op{deleted, read(1, 21, &row{Version: 2})}},
+		"overlapping read":        {ops: []op{deleted, read(1, 19, old)}},
+		"old value":               {ops: []op{deleted, read(1, 21, old)}, want: "promise 3"},
+		"old not-found":           {ops: []op{deleted, read(1, 21, nil)}, want: "promise 3"},
+		"another's failed Delete": {ops: []op{failed, read(1, 21, old)}},
+		"own failed Delete":       {ops: []op{failed, read(0, 21, old)}, want: "promise 3"},
+		"another's local tier":    {ops: []op{deleted, read(1, 21, old)}, limits: local},
+		"own local tier":          {ops: []op{deleted, read(0, 21, old)}, limits: local, want: "promise 3"},
+		"failed Set":              {ops: []op{failedSet, deleted, read(1, 21, &row{0, 1, true})}, limits: limits{redisTimeout: 6}, want: "promise 3"},
+		"abandoned Set in time":   {ops: []op{leftSet, deleted, read(1, 21, &row{0, 1, true})}, limits: limits{redisTimeout: 6}},
+		"abandoned Set too late":  {ops: []op{leftSet, deleted, read(1, 21, &row{0, 1, true})}, limits: limits{redisTimeout: 4}, want: "promise 3"},
+		"another id's value":      {ops: []op{read(1, 21, &row{ID: 1})}, want: "never at the origin"},
+		"Redis's error":           {ops: []op{{name: "GetOrFetch", err: failed.err}}, want: "promise 4"},
+		"another's cancellation":  {ops: []op{{name: "GetOrFetch", err: contextErrors[0]}}, want: "promise 4"},
+		"past the deadline":       {ops: []op{{name: "Get", late: true}}, want: "promise 5"},
+	} {
+		found := violations(c.ops, c.limits)
+		if c.want == "" {
+			require.Empty(t, found, name)
+		} else {
+			require.Len(t, found, 1, name)
+			require.Contains(t, found[0], c.want, name)
+		}
+	}
+}

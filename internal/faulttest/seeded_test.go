@@ -1,0 +1,186 @@
+package faulttest
+
+import (
+	"context"
+	"flag"
+	"math/rand/v2"
+	"slices"
+	"strings"
+	"sync"
+	"sync/atomic"
+	"testing"
+	"time"
+
+	"github.com/redis/go-redis/v9"
+	"github.com/stretchr/testify/require"
+
+	"github.com/corralcache/corral"
+	"github.com/corralcache/corral/internal/netfault"
+	"github.com/corralcache/corral/internal/redistest"
+)
+
+var (
+	seed     = flag.Uint64("fault.seed", 1, "seed of the callers' choices and the network's faults")
+	duration = flag.Duration("fault.duration", 3*time.Second, "how long each history lasts at least")
+)
+
+const (
+	maxDelay = 500 * time.Millisecond
+
+	// Both are shorter than maxDelay, so that commands land after their senders
+	// have given up, and locks run out under live holders.
+	historyTimeout = 250 * time.Millisecond
+	historyLock    = 400 * time.Millisecond
+)
+
+// A storm is seeded faults on some networks.
+type storm struct {
+	mu   sync.Mutex
+	rand *rand.Rand
+
+	delays, cuts, orphans, drops, outages atomic.Int64
+	stop                                  func()
+}
+
+func startStorm(t *testing.T, networks []*network) *storm {
+	s := &storm{rand: rand.New(rand.NewPCG(*seed, 1<<32))}
+	ctx, cancel := context.WithCancel(bg)
+	for _, n := range networks {
+		n.setRule(s.fault)
+	}
+	var wg sync.WaitGroup
+	wg.Go(func() { s.causeOutages(ctx, networks) })
+	s.stop = func() {
+		cancel()
+		wg.Wait()
+		for _, n := range networks {
+			n.setRule(nil)
+		}
+	}
+	t.Cleanup(s.stop)
+	return s
+}
+
+func (s *storm) fault(dir netfault.Direction, _ []byte) netfault.Fault {
+	s.mu.Lock()
+	perMille, u := s.rand.IntN(1000), s.rand.Float64()
+	s.mu.Unlock()
+	delay := time.Duration(u * u * u * float64(maxDelay)) // mostly short, so that work gets done
+	switch {
+	case perMille < 40:
+		s.delays.Add(1)
+		return netfault.Fault{Delay: delay}
+	case perMille < 45:
+		s.cuts.Add(1)
+		return netfault.Fault{Cut: true}
+	case perMille < 55 && dir == netfault.Request:
+		s.orphans.Add(1)
+		return netfault.Fault{Orphan: true, Delay: delay}
+	case perMille < 65 && dir == netfault.Request:
+		s.drops.Add(1)
+		return netfault.Fault{DropReply: true}
+	}
+	return netfault.Fault{}
+}
+
+// causeOutages cuts one instance at a time off, for long enough to open its breaker.
+func (s *storm) causeOutages(ctx context.Context, networks []*network) {
+	r := rand.New(rand.NewPCG(*seed, 1<<33))
+	for {
+		select {
+		case <-ctx.Done():
+			return
+		case <-time.After(time.Second + time.Duration(r.Int64N(int64(2*time.Second)))):
+		}
+		n := networks[r.IntN(len(networks))]
+		if r.IntN(2) == 0 {
+			n.refuse(true)
+		} else {
+			n.each((*netfault.Proxy).Freeze)
+		}
+		time.Sleep(time.Duration(r.Int64N(int64(maxDelay))))
+		n.refuse(false)
+		n.each((*netfault.Proxy).Thaw)
+		s.outages.Add(1)
+	}
+}
+
+// startFleet starts a storm and a workload, with an instance for each set of options.
+func startFleet(t *testing.T, s *redistest.Server, h hook, outsider redis.UniversalClient, fleet ...[]corral.Option) (*workload, *storm) {
+	var networks []*network
+	var instances []*instance
+	for _, opts := range fleet {
+		n := newNetwork(t, s)
+		client := n.client()
+		if h != nil {
+			client.AddHook(h)
+		}
+		base := []corral.Option{corral.WithRedisTimeout(historyTimeout), corral.WithLock(historyLock)}
+		networks, instances = append(networks, n), append(instances, newInstance(t, client, append(base, opts...)...))
+	}
+	return startWorkload(t, *seed, outsider, instances...), startStorm(t, networks)
+}
+
+// weather lets a workload run until its history is worth checking, and checks it.
+func weather(t *testing.T, w *workload, s *storm, l limits) {
+	t.Logf("-fault.seed=%d", *seed)
+	time.Sleep(*duration)
+	for what, count := range map[string]func(corral.Stats) uint64{
+		"a stale value is served":    func(s corral.Stats) uint64 { return s.StaleHits },
+		"a not-found answer is hit":  func(s corral.Stats) uint64 { return s.NotFoundHits },
+		"a value is refreshed":       func(s corral.Stats) uint64 { return s.Refreshes },
+		"a caller joins a fetch":     func(s corral.Stats) uint64 { return s.Coalesced },
+		"a write overtakes a fetch":  func(s corral.Stats) uint64 { return s.Revoked },
+		"a fault reaches the caches": func(s corral.Stats) uint64 { return s.RedisErrors },
+	} {
+		eventually(t, what, func() bool { return w.sum(count) > 0 })
+	}
+	eventually(t, "every fault has struck", func() bool {
+		return min(s.delays.Load(), s.cuts.Load(), s.orphans.Load(), s.drops.Load(), s.outages.Load()) > 0
+	})
+	w.requireKept(t, l)
+	s.stop()
+	w.requireCurrent(t)
+	t.Logf("%d calls; %d delays, %d cuts, %d orphaned requests, %d dropped replies, %d outages",
+		w.calls.Load(), s.delays.Load(), s.cuts.Load(), s.orphans.Load(), s.drops.Load(), s.outages.Load())
+}
+
+// The histories are not parallel, because each keeps a core busy.
+func TestHistory(t *testing.T) {
+	// A plain DEL does not reach a local tier until its copy is too old.
+	local := []corral.Option{corral.WithLocal(1 << 20), corral.WithLocalMaxAge(2 * time.Second)}
+	for _, topo := range []topology{{"miniredis", redistest.Mini}, standalone, cluster} {
+		t.Run(topo.name, func(t *testing.T) {
+			s := topo.start(t)
+			w, storm := startFleet(t, s, nil, s.Client(t), nil, nil, []corral.Option{corral.WithFetchLimit(4)}, local)
+			weather(t, w, storm, limits{local: map[int]bool{3: true}, redisTimeout: historyTimeout})
+		})
+	}
+	t.Run("one instance without the lock", func(t *testing.T) {
+		const timeout = 4 * maxDelay // nothing but time keeps its late writes from landing
+		w, storm := startFleet(t, redistest.Standalone(t), nil, nil, []corral.Option{corral.WithoutLock(), corral.WithRedisTimeout(timeout)})
+		weather(t, w, storm, limits{})
+	})
+}
+
+func TestHistoryFailsWithoutTheOwnershipCheck(t *testing.T) {
+	const check, store = "if not owns(head, ARGV[2]) then return 0 end\n", "put("
+	var removed atomic.Bool
+	// The server never learns the true script, so every commit comes back as an EVAL.
+	remove := func(cmd redis.Cmder) {
+		if args := cmd.Args(); cmd.Name() == "eval" && strings.Contains(args[1].(string), check+store) {
+			args[1] = strings.Replace(args[1].(string), check+store, store, 1)
+			removed.Store(true)
+		}
+	}
+	w, _ := startFleet(t, redistest.Standalone(t), remove, nil, nil, nil, nil)
+
+	eventually(t, "the check is found in the commit script", removed.Load)
+	var found []string
+	eventually(t, "the history shows a violation", func() bool {
+		w.advance(t, 100)
+		found = violations(w.snapshot(), limits{redisTimeout: historyTimeout})
+		return len(found) > 0
+	})
+	require.True(t, slices.ContainsFunc(found, func(v string) bool { return strings.HasPrefix(v, "promise 3") }), found)
+}

@@ -1,0 +1,86 @@
+package faulttest
+
+import (
+	"testing"
+	"time"
+
+	"github.com/stretchr/testify/require"
+
+	"github.com/corralcache/corral"
+	"github.com/corralcache/corral/internal/redistest"
+)
+
+func TestDeadShardLeavesTheOthersWorking(t *testing.T) {
+	t.Parallel()
+	for _, topo := range []topology{cluster, ring} {
+		t.Run(topo.name, func(t *testing.T) {
+			t.Parallel()
+			s := topo.start(t)
+			for _, p := range s.Masters() {
+				do(t, p.Client(t), "config set cluster-require-full-coverage no")
+				do(t, p.Client(t), "config set cluster-node-timeout 2000")
+			}
+			// Long enough that only the dead shard fails, which it does at once.
+			in := newInstance(t, s.Client(t), corral.WithRedisTimeout(2*time.Second))
+			const keys = 30
+			for id := range keys {
+				in.fill(keyOf(id), "cached")
+			}
+			victim := s.Masters()[0]
+			lost := victim.Client(t).Keys(bg, "item:*").Val()
+			kept := s.Masters()[1].Client(t).Keys(bg, "item:*").Val()
+			require.NotEmpty(t, lost)
+			require.NotEmpty(t, kept)
+
+			victim.Kill()
+			eventually(t, "the dead shard is skipped, or the ring has dropped it", func() bool {
+				require.Equal(t, "origin", in.read(lost[0], "origin"))
+				return in.Stats().OpenBreakers == 1 || in.cached(lost[0]) == "origin"
+			})
+			values, err := corral.GetOrFetchMany(bg, in.Cache, idsUpTo(keys), keyOf, time.Hour, fetchKeys)
+			require.NoError(t, err)
+			hits := 0
+			for _, v := range values {
+				if v == "cached" {
+					hits++
+				}
+			}
+			require.Len(t, values, keys)
+			require.Equal(t, keys-len(lost), hits)
+			for _, key := range kept {
+				require.NoError(t, in.Delete(bg, key))
+				require.Equal(t, "new", in.read(key, "new"))
+				require.Equal(t, "new", in.cached(key))
+			}
+
+			victim.Restart()
+			in.awaitSettled()
+			back := victim.Client(t)
+			eventually(t, "the shard is used again", func() bool {
+				in.read(lost[0], "origin")
+				return back.Exists(bg, lost[0]).Val() == 1
+			})
+		})
+	}
+}
+
+func TestClusterThatIsDownAtNew(t *testing.T) {
+	t.Parallel()
+	s := redistest.Cluster(t)
+	for _, p := range s.Masters() {
+		p.Kill()
+	}
+	in := newInstance(t, s.Client(t))
+	for id := range 20 {
+		require.Equal(t, "origin", in.read(keyOf(id), "origin"))
+	}
+	require.Error(t, in.Delete(bg, "k"))
+
+	for _, p := range s.Masters() {
+		p.Restart()
+	}
+	in.awaitSettled()
+	for id := range 20 {
+		in.fill(keyOf(id), "stored")
+	}
+}
