@@ -44,8 +44,8 @@ var (
 func allFour(c Config) []corral.Option { return []corral.Option{corral.WithJitter(c.Jitter)} }
 
 func unlockedXFetch(beta float64) layer {
-	return layer{fmt.Sprint("beta", beta), fmt.Sprint("XFetch, beta ", beta), func(Config) []corral.Option {
-		return []corral.Option{corral.WithoutLock(), corral.WithJitter(0), corral.WithXFetch(beta)}
+	return layer{fmt.Sprint("beta", beta), fmt.Sprint("XFetch, beta ", beta), func(c Config) []corral.Option {
+		return []corral.Option{corral.WithoutLock(), corral.WithJitter(c.Jitter), corral.WithXFetch(beta)}
 	}}
 }
 

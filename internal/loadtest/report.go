@@ -170,11 +170,15 @@ func (r *Report) result(l layer) *Result {
 	return nil
 }
 
-// top is the highest rate that a chart has to show.
+// top is the highest rate that a chart has to show. That is not the capacity if
+// it is so far above every peak that it would flatten them.
 func (r *Report) top() float64 {
-	top := r.Config.Capacity
+	top := 1.0
 	for _, res := range r.Results {
 		top = max(top, res.PeakRate)
+	}
+	if r.Config.Capacity <= 2*top {
+		return max(top, r.Config.Capacity)
 	}
 	return top
 }

@@ -28,21 +28,21 @@ func (c Config) turningPoint() time.Duration { return c.Duration / 6 }
 const ms = time.Millisecond
 
 var emptyCache = Config{
-	Instances: 20, Keys: 2000, Zipf: 1, TTL: 5 * time.Minute, Rate: 2000, Duration: 10 * time.Second,
+	Instances: 20, Keys: 2000, Zipf: 1, TTL: 5 * time.Minute, Jitter: 15, Rate: 2000, Duration: 10 * time.Second,
 	Latency: 50 * ms, Capacity: 400, Window: time.Second,
 }
 
 var scenarios = []*scenario{{
-	name: "hotkey", about: "one key that every instance reads expires again and again",
+	name: "hotkey", about: "one hot key expires again and again",
 	defaults: Config{
-		Instances: 100, Keys: 1, TTL: 2 * time.Second, Rate: 2000, Duration: 10 * time.Second,
+		Instances: 100, Keys: 1, TTL: 2 * time.Second, Jitter: 15, Rate: 2000, Duration: 9 * time.Second,
 		Latency: 100 * ms, Capacity: 400, Window: 250 * ms,
 	},
 	layers: []layer{plain, singleflight, lock, jitter, xfetch}, goals: hotKeyGoals, expiries: true,
 }, {
 	name: "avalanche", about: "keys that were warmed together expire together",
 	defaults: Config{
-		Instances: 20, Keys: 400, TTL: 6 * time.Second, Rate: 4000, Duration: 10 * time.Second,
+		Instances: 20, Keys: 400, TTL: 6 * time.Second, Jitter: 15, Rate: 4000, Duration: 9 * time.Second,
 		Latency: 50 * ms, Capacity: 400, Window: 250 * ms,
 	},
 	layers: []layer{plain, singleflight, lock, jitter, xfetch}, goals: avalancheGoals,
@@ -55,8 +55,8 @@ var scenarios = []*scenario{{
 }, {
 	name: "promotion", about: "traffic rises twentyfold",
 	defaults: Config{
-		Instances: 10, Keys: 100, Zipf: 1, TTL: time.Second, Rate: 4000, Duration: 18 * time.Second,
-		Latency: 10 * ms, Capacity: 400, Window: time.Second,
+		Instances: 10, Keys: 100, Zipf: 1, TTL: time.Second, Jitter: 15, Rate: 4000, Duration: 18 * time.Second,
+		Latency: 10 * ms, Capacity: 12_000, Window: time.Second, // 400 a second, at the time scale
 	},
 	layers: []layer{plain, fixedTTL, adaptiveTTL}, goals: promotionGoals, surge: true,
 }, {

@@ -45,7 +45,9 @@ func (r *Report) SVG() string {
 	for i := range r.Results {
 		c.panel(r.Config, &r.Results[i], plotLeft+float64(i)*(width+panelGap), width, tick)
 	}
-	c.text(plotRight, c.y(r.Config.Capacity)-6, ink, `text-anchor="end"`, "capacity")
+	if r.Config.Capacity <= c.top {
+		c.text(plotRight, c.y(r.Config.Capacity)-6, ink, `text-anchor="end"`, "capacity")
+	}
 	c.text(24, svgHeight-14, faintInk, "", r.footnote())
 	c.WriteString("</svg>\n")
 	return c.String()
@@ -82,7 +84,9 @@ func (c *canvas) panel(cfg Config, res *Result, left, width, tick float64) {
 	}
 	c.printf(` %.1f,%.1f"/>`+"\n", left+width, plotBottom)
 
-	c.rule(left, width, cfg.Capacity, ink, `stroke-dasharray="4 3"`)
+	if cfg.Capacity <= c.top {
+		c.rule(left, width, cfg.Capacity, ink, `stroke-dasharray="4 3"`)
+	}
 	c.text(left, plotBottom+17, faintInk, "", "0")
 	c.text(left+width/2, plotBottom+17, faintInk, `text-anchor="middle"`, (cfg.Duration / 2).String())
 	c.text(left+width, plotBottom+17, faintInk, `text-anchor="end"`, cfg.Duration.String())
