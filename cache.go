@@ -91,8 +91,8 @@ func New(client redis.UniversalClient, opts ...Option) (*Cache, error) {
 // start a refresh in the background.
 //
 // The value returned has been through the codec, on a miss too, and is the
-// caller's own. One that cannot be encoded, or is over 16 MiB encoded, is
-// returned as it is, not stored, and reported.
+// caller's own. One that is over 16 MiB encoded is returned, not stored, and
+// reported; so is one that cannot be encoded, as it is.
 //
 // fetch runs on another goroutine, possibly after GetOrFetch has returned. Its
 // context has ctx's values but not its cancellation: see [WithFetchTimeout].

@@ -1,7 +1,6 @@
 package corral
 
 import (
-	"context"
 	"errors"
 	"time"
 
@@ -19,23 +18,9 @@ func (j *job) commit(flights []*flight, out fetched, stopRenewing func()) {
 	for i, f := range flights {
 		writes[i] = j.prepare(f, &out, i)
 	}
-	var commits, releases []*store.Write
-	c.mu.Lock()
-	for i, f := range flights {
-		w := &writes[i]
-		if f.unstored == nil && f.revoked {
-			f.unstored = store.ErrRevoked
-		}
-		if f.committing = f.unstored == nil; f.committing {
-			f.ticket = c.local.Ticket(f.key)
-			commits = append(commits, w)
-		} else if f.token != 0 {
-			releases = append(releases, w)
-		}
-	}
-	c.mu.Unlock()
-
+	commits, releases := j.decide(flights, writes)
 	c.store.Commit(commits)
+	j.undoRevoked(flights, writes)
 	stopRenewing()
 	c.store.Release(releases)
 	for i, f := range flights {
@@ -58,7 +43,7 @@ func (j *job) commit(flights []*flight, out fetched, stopRenewing func()) {
 func (j *job) prepare(f *flight, out *fetched, i int) store.Write {
 	c := j.c
 	w := store.Write{Lease: store.Lease{Key: f.key, Token: f.token}, IfAbsent: f.seen.Kind == entry.Absent}
-	res := result{err: j.callersError(out.err)}
+	res := result{err: out.err}
 	if out.err == nil {
 		res = out.results[i]
 	}
@@ -79,17 +64,75 @@ func (j *job) prepare(f *flight, out *fetched, i int) store.Write {
 		e := &res.entry
 		e.ID, e.Fetched, e.Delta = f.token, f.token != 0, leanSlow(f.seen.Delta, out.cost)
 		w.Entry = &f.result.entry
-		if w.Keep = j.seal(j.ctx, f.key, e, out.notAfter, j.cause == causeWarm); w.Keep < 0 {
+		if w.Keep = j.seal(f.key, e, out.notAfter, j.cause == causeWarm); w.Keep < 0 {
 			f.unstored = errPastExpiry
 		}
 	}
 	if f.unstored != nil {
-		w.Entry = c.backoffs.fail(&f.seen, c.store.Now())
+		w.Entry = j.backOff(f, out)
 	} else {
 		f.unstored = f.alone
 	}
 	f.answer(res)
 	return w
+}
+
+// backOff returns the back-off to leave in the entry that f could not replace.
+// Past the expiry that lets stale values be served, so it takes a real failure.
+func (j *job) backOff(f *flight, out *fetched) *entry.Entry {
+	now := j.c.store.Now()
+	asked := out.outcome != "" && !errors.Is(out.err, ErrClosed)
+	switch {
+	case asked && (out.err != nil || !f.seen.Expired(now)):
+		return j.c.backoffs.fail(&f.seen, now)
+	case j.purpose == early: // or every hit would claim again
+		return &entry.Entry{Failures: f.seen.Failures, RetryAfter: now.Add(lastPoll)}
+	}
+	return &f.seen
+}
+
+// decide sorts writes into those to store and those whose leases to release.
+// From here on it is too late to revoke them.
+func (j *job) decide(flights []*flight, writes []store.Write) (commits, releases []*store.Write) {
+	c := j.c
+	c.mu.Lock()
+	defer c.mu.Unlock()
+	for i, f := range flights {
+		if f.unstored == nil && f.revoked {
+			f.unstored = store.ErrRevoked
+		}
+		if f.committing = f.unstored == nil; f.committing {
+			f.ticket = c.local.Ticket(f.key)
+			commits = append(commits, &writes[i])
+		} else if f.token != 0 {
+			releases = append(releases, &writes[i])
+		}
+		for _, older := range c.flights[f.key] { // without leases, nothing else stops it from storing last
+			if f.committing && older.run != nil && older.began < f.began && older.lockless() &&
+				!older.committing && older.job.purpose != forced {
+				older.revoked = true
+			}
+		}
+	}
+	return commits, releases
+}
+
+// undoRevoked deletes what was stored without a lease while a Delete or Set of
+// the key had begun: that one's caller may not have waited.
+func (j *job) undoRevoked(flights []*flight, writes []store.Write) {
+	var keys []string
+	j.c.mu.Lock()
+	for i, f := range flights {
+		if f.committing && f.revoked && f.lockless() {
+			keys, writes[i].Err = append(keys, f.key), store.ErrRevoked
+		}
+	}
+	j.c.mu.Unlock()
+	if len(keys) > 0 {
+		if err := j.c.store.Delete(j.ctx, keys); err != nil {
+			j.c.redisFault(j.ctx, keys[0], err)
+		}
+	}
 }
 
 // conclude brings the local tier up to date with how f ended, and reports it.
@@ -100,7 +143,7 @@ func (j *job) conclude(f *flight) {
 		j.keepLocal(f.key, f.ticket, res.entry, res.value, written)
 		j.wrote(j.ctx, f.key, j.causeOf(f), &res.entry)
 		return
-	case f.offline && res.entry.Answers() && errors.Is(f.unstored, f.alone):
+	case f.offline() && res.entry.Answers() && errors.Is(f.unstored, f.alone):
 		j.keepLocal(f.key, f.ticket, res.entry, res.value, unconfirmed)
 		return
 	case errors.Is(f.unstored, store.ErrRevoked):
@@ -127,7 +170,8 @@ func (j *job) announce(flights []*flight, writes []store.Write) {
 	for i, f := range flights {
 		w := &writes[i]
 		if f.committing && f.token != 0 && w.Err != nil && !errors.Is(w.Err, store.ErrRevoked) {
-			stuck = append(stuck, &store.Write{Lease: w.Lease, Entry: c.backoffs.fail(&f.seen, c.store.Now())})
+			stuck = append(stuck, &store.Write{Lease: w.Lease, Entry: &f.seen})
+			c.backoffs.fail(&f.seen, c.store.Now())
 		}
 		if w.Awaited {
 			awaited = append(awaited, f.key)
@@ -136,9 +180,6 @@ func (j *job) announce(flights []*flight, writes []store.Write) {
 		}
 	}
 	c.store.Release(stuck)
-	// Waiters poll, and a copy that misses this is of a value that was not deleted.
-	ctx := context.WithoutCancel(c.ctx)
-	if err := errors.Join(c.store.Announce(ctx, awaited, true), c.store.Announce(ctx, filled, false)); err != nil {
-		c.redisFault(j.ctx, flights[0].key, err)
-	}
+	c.store.Announce(j.ctx, awaited, true)
+	c.store.Announce(j.ctx, filled, false)
 }

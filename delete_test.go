@@ -174,3 +174,19 @@ func TestDeletedFasterThanFetched(t *testing.T) {
 		readers.Wait()
 	})
 }
+
+func TestImpatientDeleteWithoutLock(t *testing.T) {
+	inBubble(t, func(t *testing.T, f *fleet) {
+		c, tp := f.tapped(corral.WithoutLock())
+		reached, release := tp.hold("set", false)
+		first := begin(bg, c, "k", fetchOf("old"))
+		<-reached
+		ctx, cancel := context.WithTimeout(bg, time.Second)
+		defer cancel()
+		require.ErrorIs(t, c.Delete(ctx, "k"), context.DeadlineExceeded)
+		pass(5 * time.Second)
+		close(release)
+		<-first
+		assert.Equal(t, "new", get(t, c, "k", time.Hour, fetchOf("new")))
+	})
+}

@@ -85,14 +85,36 @@ func (c *Cache) log(kind faultKind, key string, err error) {
 		return
 	}
 	text := err.Error()
-	if codecErr, ok := errors.AsType[*codec.Error](err); ok {
-		text = codecErr.Summary
+	if kind != faultRedis {
+		text = loggable(err)
 	}
 	attrs := []any{"error", text, "total", l.count.Load()}
 	if key != "" {
 		attrs = append(attrs, "group", c.group(key))
 	}
 	c.warn(faultTexts[kind].message, attrs...)
+}
+
+// loggable describes an error of the user's code without the data that it may
+// quote. Wrappers add keys, URLs and queries, so only the innermost cause is kept.
+func loggable(err error) string {
+	for {
+		switch e := err.(type) { //nolint:errorlint // it unwraps by itself
+		case *codec.Error:
+			return e.Summary
+		case *panicError:
+			return fmt.Sprintf("panic with a %T\n%s", e.value, e.stack)
+		case interface{ Unwrap() []error }:
+			if causes := e.Unwrap(); len(causes) > 0 {
+				return loggable(causes[0])
+			}
+		}
+		cause := errors.Unwrap(err)
+		if cause == nil {
+			return err.Error()
+		}
+		err = cause
+	}
 }
 
 func (c *Cache) warn(message string, attrs ...any) {

@@ -160,15 +160,8 @@ func (j *job) timedOut(its error) fetched {
 func (j *job) callFetch(ctx context.Context, flights []*flight, done chan<- fetched) {
 	out := fetched{outcome: "panic"}
 	defer func() {
-		switch p := recover(); {
-		case p != nil:
-			cause, ok := p.(error)
-			if !ok {
-				cause = fmt.Errorf("%v", p)
-			}
-			out.err = fmt.Errorf("corral: the fetch panicked: %w\n%s", cause, debug.Stack())
-		case out.outcome == "panic":
-			out.err = fmt.Errorf("corral: the fetch called runtime.Goexit\n%s", debug.Stack())
+		if p := recover(); out.outcome == "panic" {
+			out.err = &panicError{p, debug.Stack()}
 		}
 		done <- out
 	}()
@@ -178,6 +171,20 @@ func (j *job) callFetch(ctx context.Context, flights []*flight, done chan<- fetc
 	case !j.batch && errors.Is(err, j.notFound): // in a batch it would not say which id
 		out = fetched{results: results, outcome: "not_found"}
 	default:
+		_, _ = err.Error(), loggable(err) // a nil pointer in an error panics here, where that is caught
 		out = fetched{err: err, outcome: "error"}
 	}
+}
+
+// A panicError is a fetch's panic, or with no value its runtime.Goexit.
+type panicError struct {
+	value any
+	stack []byte
+}
+
+func (e *panicError) Error() string {
+	if e.value == nil {
+		return fmt.Sprintf("corral: the fetch called runtime.Goexit\n%s", e.stack)
+	}
+	return fmt.Sprintf("corral: the fetch panicked: %v\n%s", e.value, e.stack)
 }

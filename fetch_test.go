@@ -2,6 +2,7 @@ package corral_test
 
 import (
 	"context"
+	"net/url"
 	"runtime"
 	"testing"
 	"time"
@@ -80,5 +81,29 @@ func TestNestedFetches(t *testing.T) {
 		require.ErrorContains(t, err, "its own key")
 		_, err = corral.GetOrFetch(bg, c, "a", time.Hour, via("b", via("a", fetchOf(1))))
 		require.ErrorContains(t, err, "its own key")
+	})
+}
+
+func TestNilPointerAsError(t *testing.T) {
+	inBubble(t, func(t *testing.T, f *fleet) {
+		got := <-begin(bg, f.instance(), "k", func(context.Context) (int, error) { return 1, (*url.Error)(nil) })
+		require.ErrorContains(t, got.err, "panicked")
+	})
+}
+
+func TestLogQuotesNoData(t *testing.T) {
+	inBubble(t, func(t *testing.T, f *fleet) {
+		c := f.instance()
+		for _, fetch := range []func(context.Context) (string, error){
+			func(context.Context) (string, error) { return "", &url.Error{URL: "/?key=classified", Err: errOrigin} },
+			func(context.Context) (string, error) { panic("classified") },
+		} {
+			get(t, c, "session:classified", time.Hour, fetchOf("classified"))
+			get(t, c, "session:classified", time.Hour, fetch, corral.WithXFetch(1e18))
+			pass(time.Minute)
+		}
+		assert.Contains(t, f.log.String(), errOrigin.Error())
+		assert.Contains(t, f.log.String(), "fetch_test.go")
+		assert.NotContains(t, f.log.String(), "classified")
 	})
 }

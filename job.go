@@ -65,7 +65,7 @@ func (k *call[T]) plan(ctx context.Context, from origin[T]) *plan {
 			if err == nil {
 				decoded, err = values.Decode(&e)
 			}
-			if results[i] = (result{entry: e, value: decoded}); err != nil {
+			if results[i] = (result{entry: e, value: decoded, unstorable: values.Fits(&e)}); err != nil {
 				asIs := v
 				results[i] = result{value: &asIs, unstorable: err}
 			}
@@ -143,7 +143,7 @@ func (j *job) causeOf(f *flight) string {
 	switch {
 	case j.cause != "":
 		return j.cause
-	case f.offline:
+	case f.offline():
 		return "bypass"
 	case j.purpose == early && f.seen.Expired(j.c.store.Now()):
 		return "stale"

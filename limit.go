@@ -18,7 +18,8 @@ const (
 	censusPeriod = 2 * time.Second
 )
 
-var errDeserted = errors.New("every caller has left")
+// errDeserted reaches nobody: it ends flights that have no callers and take on none.
+var errDeserted = errors.New("corral: every caller has left")
 
 // limits hold fetches back from the origin. The semaphores are channels, which
 // are first come, first served, and can be waited for along with other things.
@@ -82,17 +83,33 @@ func (l *limits) admitEarly() bool {
 // admit takes a place among this process's fetches.
 func (j *job) admit(key string) (leave func(), err error) {
 	l := &j.c.limits
+	var held []chan struct{}
 	switch {
 	case j.purpose == early: // admitted at launch
-		return func() {
-			if <-l.refreshes; l.places != nil {
-				<-l.places
-			}
-		}, nil
+		held = []chan struct{}{l.refreshes, l.places}
 	case l.places == nil || j.nested():
-		return func() {}, nil
+	case j.purpose == ahead:
+		held, err = j.enterAll(key, l.refreshes, l.places)
+	default:
+		held, err = j.enterAll(key, l.places)
 	}
-	return func() { <-l.places }, j.enter(l.places, key)
+	return func() {
+		for _, semaphore := range held {
+			if semaphore != nil {
+				<-semaphore
+			}
+		}
+	}, err
+}
+
+// enterAll enters semaphores in order, and returns those that it got into.
+func (j *job) enterAll(key string, semaphores ...chan struct{}) ([]chan struct{}, error) {
+	for i, semaphore := range semaphores {
+		if err := j.enter(semaphore, key); err != nil {
+			return semaphores[:i], err
+		}
+	}
+	return semaphores, nil
 }
 
 // enter takes a place in semaphore, and queues for it if j may.
@@ -101,14 +118,18 @@ func (j *job) enter(semaphore chan<- struct{}, key string) error {
 		return nil
 	}
 	l := &j.c.limits
-	defer l.queued.Add(-1)
-	if l.queued.Add(1) > maxQueued || j.purpose == early {
+	full := l.queued.Load() > 0 // an early refresh gives way to anybody
+	if j.purpose != early {
+		defer l.queued.Add(-1)
+		full = l.queued.Add(1) > maxQueued
+	}
+	if full {
 		return j.overloaded(key)
 	}
 	select {
 	case semaphore <- struct{}{}:
 		return nil
-	case <-time.After(j.timeout):
+	case <-time.After(j.patience()):
 		return j.overloaded(key)
 	case <-j.deserted:
 		return errDeserted
@@ -117,19 +138,19 @@ func (j *job) enter(semaphore chan<- struct{}, key string) error {
 	}
 }
 
+// patience returns how long j waits for a place or a turn.
+func (j *job) patience() time.Duration {
+	if j.purpose == early {
+		return max(j.c.limits.interval, time.Second)
+	}
+	return j.timeout
+}
+
 func (j *job) overloaded(key string) error {
-	if j.purpose != early {
+	if j.purpose != early { // a later read will try again
 		j.c.fault(j.ctx, faultOverloaded, key, ErrOverloaded)
 	}
 	return ErrOverloaded
-}
-
-// callersError returns err unless it says that there are no callers to give it to.
-func (j *job) callersError(err error) error {
-	if errors.Is(err, errDeserted) {
-		return nil
-	}
-	return err
 }
 
 // takeTurn waits until the fleet's rate allows the fetch that f is first in.
@@ -142,27 +163,26 @@ func (j *job) takeTurn(f *flight) error {
 		return err
 	}
 	defer func() { <-l.turnstile }()
-
-	patience := j.timeout
-	if j.purpose == early {
-		patience = max(l.interval, 100*time.Millisecond)
-	}
-	var wait time.Duration
-	var ok bool
-	err := store.ErrNoScripts
-	if !f.offline || errors.Is(f.alone, store.ErrPending) {
-		wait, ok, err = c.store.Turn(l.interval, patience)
-	}
-	if err != nil {
-		if !errors.Is(err, store.ErrNoScripts) {
-			c.redisFault(j.ctx, f.key, err)
-		}
-		wait, ok = l.ownTurn(c.store.Now(), patience)
-	}
+	wait, ok := j.reserveTurn(f)
 	if !ok {
 		return j.overloaded(f.key)
 	}
 	return c.sleep(j.ctx, wait)
+}
+
+// reserveTurn takes a turn from the fleet's budget, or else from this instance's share.
+func (j *job) reserveTurn(f *flight) (wait time.Duration, ok bool) {
+	c, l := j.c, &j.c.limits
+	if !errors.Is(f.alone, store.ErrTimeout) { // its callers have waited for Redis once already
+		wait, ok, err := c.store.Turn(l.interval, j.patience())
+		if err == nil {
+			return wait, ok
+		}
+		if !errors.Is(err, store.ErrNoScripts) {
+			c.redisFault(j.ctx, f.key, err)
+		}
+	}
+	return l.ownTurn(c.store.Now(), j.patience())
 }
 
 // ownTurn is Store.Turn for this instance's share of the rate.

@@ -166,3 +166,44 @@ func TestFleetRateIsSharedOutWhileRedisIsAway(t *testing.T) {
 		assert.Equal(t, 20, origin.busiest())
 	})
 }
+
+func TestCallersWhoWereServedLeaveTheQueue(t *testing.T) {
+	inBubble(t, func(t *testing.T, f *fleet) {
+		c := expired(t, f, 1, corral.WithFetchLimit(1), corral.WithStaleIfError(time.Hour), corral.WithSoftTimeout(time.Second))[0]
+		busy := newGate(0, nil)
+		begin(bg, c, "busy", busy.fetch)
+		<-busy.entered
+		assert.Equal(t, 0, get(t, c, "k", time.Hour, fetchOf(1)))
+		pass(0)
+		assert.Equal(t, 1, c.Flights())
+	})
+}
+
+func TestKeepFreshLeavesPlacesForMisses(t *testing.T) {
+	inBubble(t, func(t *testing.T, f *fleet) {
+		c, origin := f.instance(corral.WithFetchLimit(4)), &meter{delay: time.Second}
+		for i := range 10 {
+			go func() {
+				assert.ErrorIs(t, corral.KeepFresh(bg, c, idKey(i), time.Hour, origin.fetch), corral.ErrClosed)
+			}()
+		}
+		pass(0)
+		start := time.Now()
+		get(t, c, "miss", time.Hour, fetchOf(1))
+		assert.Zero(t, time.Since(start))
+		pass(time.Minute)
+		assert.Len(t, origin.starts, 10)
+	})
+}
+
+func TestEarlyRefreshesWaitForTheirTurns(t *testing.T) {
+	inBubble(t, func(t *testing.T, f *fleet) {
+		c, origin := f.instance(corral.WithFleetRate(50)), &meter{}
+		getMany(t, c, span(0, 40), &table{})
+		for id := range 40 {
+			get(t, c, idKey(id), time.Hour, origin.fetch, corral.WithXFetch(1e18))
+		}
+		pass(time.Second)
+		assert.Len(t, origin.starts, 40)
+	})
+}

@@ -48,8 +48,12 @@ func (k *call[T]) collect(ctx context.Context, r *reading[T], soft <-chan struct
 		soft = nil
 	}
 	f := r.flight
+	answered := f.await(ctx, soft)
+	if !answered || f.job.batch { // the rest of a batch may have no other callers
+		k.c.leave(f)
+	}
 	switch {
-	case f.await(ctx, soft):
+	case answered:
 		if f.result.err == nil {
 			return k.take(r)
 		}
@@ -62,7 +66,6 @@ func (k *call[T]) collect(ctx context.Context, r *reading[T], soft <-chan struct
 		}
 		k.fail(r, f.result.err)
 	case ctx.Err() != nil:
-		k.c.leave(f)
 		k.fail(r, ctx.Err())
 	default: // the soft timeout
 		return false

@@ -35,21 +35,18 @@ func (k *call[T]) readLocal(r *reading[T]) bool {
 	if kept == nil || now >= max(kept.Taken, c.store.Heard()).Add(blindFor) || k.classify(&kept.Entry, now) != fresh {
 		return false
 	}
-	r.entry = kept.Entry
-	dropped := kept.Value != nil && kept.Entry.Payload == "" // only the type it was kept for can use it
-	if v, ok := kept.Value.(*T); ok && k.sharesValues() {
+	v, decoded := kept.Value.(*T)
+	if !decoded && kept.Value != nil && kept.Entry.Payload == "" {
+		return false // it was kept for another type, and without its payload
+	}
+	if r.entry = kept.Entry; decoded && k.sharesValues() {
 		r.value = *v
-	} else if dropped || !k.decodes(r) {
+	} else if _, err := k.decode(r); err != nil {
 		r.entry = entry.Entry{}
 		return false
 	}
 	r.at, r.state, r.local = now, fresh, true
 	return true
-}
-
-func (k *call[T]) decodes(r *reading[T]) bool {
-	_, err := k.decode(r)
-	return err == nil
 }
 
 // sharesValues reports whether one decoded value may serve all callers.

@@ -4,6 +4,7 @@ import (
 	"testing"
 	"time"
 
+	"github.com/redis/go-redis/v9"
 	"github.com/stretchr/testify/assert"
 	"github.com/stretchr/testify/require"
 
@@ -136,4 +137,33 @@ func TestSharedValues(t *testing.T) {
 	})
 	readLocally(t, c, "k", &product{}).ID++
 	assert.Equal(t, &product{ID: 1}, readLocally(t, c, "k", &product{}, shared), "a caller without the option has its own")
+}
+
+func TestBatchFillsTheLocalTier(t *testing.T) {
+	inBubble(t, func(t *testing.T, f *fleet) {
+		c := f.instance(corral.WithLocal(1<<20), corral.WithoutLock())
+		getMany(t, c, span(0, 500), &table{})
+		getMany(t, c, span(0, 500), &table{})
+		assert.EqualValues(t, 500, c.Stats().LocalHits)
+	})
+}
+
+func TestFailedAnnouncementIsRepeated(t *testing.T) {
+	inBubble(t, func(t *testing.T, f *fleet) {
+		c := f.instance(corral.WithLocal(1 << 20))
+		writer, tp := f.tapped()
+		get(t, c, "k", time.Hour, fetchOf(1))
+		tp.set(func(cmds []redis.Cmder, send func() error) error {
+			if cmds[0].Name() == "publish" {
+				return errOrigin
+			}
+			return send()
+		})
+		require.NoError(t, corral.Refresh(bg, writer, "k", time.Hour, fetchOf(2)))
+		pass(0)
+		assert.Equal(t, 1, get(t, c, "k", time.Hour, fetchOf(9)))
+		tp.set(nil)
+		pass(time.Second)
+		assert.Equal(t, 2, get(t, c, "k", time.Hour, fetchOf(9)))
+	})
 }

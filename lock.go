@@ -19,7 +19,8 @@ var errNewer = errors.New("the entry is of a higher version")
 func (j *job) attempt(flights []*flight) {
 	leave, err := j.admit(flights[0].key)
 	if err != nil {
-		j.c.finishAll(flights, j.callersError(err))
+		leave()
+		j.c.finishAll(flights, err)
 		return
 	}
 	mine := j.claim(flights)
@@ -78,7 +79,7 @@ func (j *job) claim(flights []*flight) (mine []*flight) {
 				unconfirmed = append(unconfirmed, &store.Write{Lease: store.Lease{Key: f.key, Token: cl.Token}, Entry: &f.seen})
 			}
 			if j.purpose == demand {
-				f.alone, f.offline = cl.Err, !store.WrongType(cl.Err)
+				f.alone = cl.Err
 				mine = append(mine, f)
 			} else {
 				f.unstored = cl.Err

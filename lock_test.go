@@ -207,3 +207,44 @@ func TestOutageSharesTheNextFetch(t *testing.T) {
 		assert.EqualValues(t, 1, calls.Load())
 	})
 }
+
+func TestNestedFetchBehindABatchInAnOutage(t *testing.T) {
+	inBubble(t, func(t *testing.T, f *fleet) {
+		c := f.instance(corral.WithRedisTimeout(10 * time.Millisecond))
+		f.server.SetDown(true)
+		outer, inner := newGate(0, nil), newGate(0, nil)
+		call := begin(bg, c, idKey(1), func(ctx context.Context) (int, error) {
+			_, _ = outer.fetch(ctx)
+			return corral.GetOrFetch(ctx, c, idKey(2), time.Hour, fetchOf(20))
+		})
+		begin(bg, c, idKey(2), inner.fetch)
+		pass(time.Second)
+		go getMany(t, c, []int{1, 2}, &table{})
+		pass(time.Second)
+		close(inner.open)
+		close(outer.open)
+		assert.Equal(t, outcome[int]{value: 20}, <-call)
+		pass(time.Second)
+	})
+}
+
+func TestHangingWritesDoNotFailReaders(t *testing.T) {
+	inBubble(t, func(t *testing.T, f *fleet) {
+		c, tp := f.tapped(corral.WithRedisTimeout(400*time.Millisecond), corral.WithFetchLimit(4))
+		tp.set(func(cmds []redis.Cmder, send func() error) error {
+			if name := cmds[0].Name(); name != "get" && name != "mget" {
+				time.Sleep(3 * time.Second)
+			}
+			return send()
+		})
+		var calls []<-chan outcome[int]
+		for i := range 100 {
+			ctx, cancel := context.WithTimeout(bg, time.Second)
+			defer cancel()
+			calls = append(calls, begin(ctx, c, idKey(i), fetchOf(1)))
+			pass(50 * time.Millisecond)
+		}
+		allSucceed(t, calls)
+		pass(10 * time.Second)
+	})
+}

@@ -46,7 +46,7 @@ func GetOrFetchMany[K comparable, T any](ctx context.Context, c *Cache, ids []K,
 	if len(due) > 0 {
 		k.refresh(ctx, due, from)
 	}
-	if len(misses) > 0 {
+	for ; len(misses) > 0; misses = k.outlived(rs) {
 		k.load(ctx, misses, from)
 	}
 
@@ -67,6 +67,17 @@ func GetOrFetchMany[K comparable, T any](ctx context.Context, c *Cache, ids []K,
 		}
 	}
 	return values, err
+}
+
+// outlived returns, as misses, the hits whose ExpireAt has come while the call waited.
+func (k *call[T]) outlived(rs []*reading[T]) (misses []*reading[T]) {
+	now := k.c.store.Now()
+	for _, r := range rs {
+		if !r.late && r.entry.NotAfter != 0 && now >= r.entry.NotAfter {
+			r.state, r.err, misses = missing, nil, append(misses, r)
+		}
+	}
+	return misses
 }
 
 func initBatch[K comparable, T any](ctx context.Context, k *call[T], c *Cache, key func(K) string, ttl time.Duration,

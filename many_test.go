@@ -187,3 +187,26 @@ func TestConcurrentWorkSharesRoundTrips(t *testing.T) {
 		assert.Less(t, len(tp.take()), 300, "of 1,200 commands")
 	})
 }
+
+func TestFailedInlineRefreshOfABatchIsRetriedAsABatch(t *testing.T) {
+	inBubble(t, func(t *testing.T, f *fleet) {
+		c, origin := f.instance(corral.WithJitter(0)), &table{delay: time.Second, err: errOrigin}
+		getMany(t, c, span(0, 20), &table{})
+		pass(time.Hour - time.Millisecond)
+		got, err := corral.GetOrFetchMany(bg, c, span(0, 20), idKey, time.Hour, origin.fetch, corral.WithInlineRefresh(true), corral.WithXFetch(1e18))
+		require.ErrorIs(t, err, errOrigin)
+		assert.Empty(t, got)
+		assert.Len(t, origin.calls, 2)
+	})
+}
+
+func TestBatchDoesNotOutliveExpireAt(t *testing.T) {
+	inBubble(t, func(t *testing.T, f *fleet) {
+		c := f.instance()
+		get(t, c, idKey(1), time.Hour, func(ctx context.Context) (int, error) {
+			corral.ExpireAt(ctx, time.Now().Add(time.Second))
+			return -1, nil
+		})
+		getMany(t, c, []int{1, 2}, &table{delay: 2 * time.Second})
+	})
+}

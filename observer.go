@@ -2,7 +2,7 @@ package corral
 
 import (
 	"context"
-	"fmt"
+	"runtime/debug"
 	"strings"
 	"time"
 	"unicode/utf8"
@@ -94,7 +94,7 @@ func (c *Cache) observe(ctx context.Context, e Event) (observed context.Context)
 	observed = ctx
 	defer func() {
 		if p := recover(); p != nil { // often on a goroutine of ours, where nobody else could
-			c.log(faultObserver, "", fmt.Errorf("%v", p))
+			c.log(faultObserver, "", &panicError{p, debug.Stack()})
 		}
 	}()
 	if e.Key != "" {

@@ -60,8 +60,10 @@ func WithRedisTimeout(d time.Duration) Option {
 
 // WithFetchLimit lets at most n fetches run at once in this process; 0, the
 // default, is no limit. Up to 1,024 more wait, within their callers' deadlines,
-// and the rest get [ErrOverloaded]. Early refreshes never wait, and take at most
-// half of the places. A fetch nested in another shares its place.
+// and the rest get [ErrOverloaded]. Early refreshes never wait for a place; they,
+// [KeepFresh] and [Warm] together take at most half of the places, or one.
+// A fetch nested in another shares its place, and one that ignores the fetch
+// timeout loses its place then.
 func WithFetchLimit(n int) Option {
 	return cacheOption(func(c *config) { c.fetchLimit = n })
 }
@@ -93,7 +95,8 @@ func WithLocalMaxAge(d time.Duration) Option {
 }
 
 // WithLogger sets where faults are logged: at most one line in 10 s for each
-// kind, with neither keys nor values. The default, and nil, is [slog.Default].
+// kind, with neither keys nor values. Of a fetch's error, only the text of the
+// innermost cause is logged. The default, and nil, is [slog.Default].
 func WithLogger(logger *slog.Logger) Option {
 	return cacheOption(func(c *config) { c.logger = logger })
 }

@@ -9,15 +9,16 @@ import (
 
 // A poller keeps something loaded from Redis, off the read path.
 type poller struct {
-	once   sync.Once // for its owner to start it with
-	loaded chan struct{}
-	wake   atomic.Pointer[chan struct{}]
+	once    sync.Once // for its owner to start it with
+	loaded  chan struct{}
+	patient time.Time // until when await waits
+	wake    atomic.Pointer[chan struct{}]
 }
 
 // start calls load now, every period and when prompted, until c closes.
 func (p *poller) start(c *Cache, period time.Duration, load func(context.Context) error) {
 	loaded, wake := make(chan struct{}), make(chan struct{}, 1)
-	p.loaded = loaded
+	p.loaded, p.patient = loaded, time.Now().Add(c.redisTimeout/5)
 	p.wake.Store(&wake)
 	c.spawn(func() {
 		ticker := time.NewTicker(period)
@@ -46,11 +47,13 @@ func (p *poller) prompt() {
 	}
 }
 
-// await waits for the first load to succeed or fail.
-func (p *poller) await(ctx context.Context, c *Cache) {
-	select {
-	case <-p.loaded:
-	case <-ctx.Done():
-	case <-c.ctx.Done():
+// await gives the first load a moment, so that a new Cache's first writes get
+// the right TTL, without holding up their callers if Redis is slow.
+func (p *poller) await() {
+	if left := time.Until(p.patient); left > 0 {
+		select {
+		case <-p.loaded:
+		case <-time.After(left):
+		}
 	}
 }

@@ -109,11 +109,11 @@ func sights[T any](rs []*reading[T]) []*sight {
 
 // read looks for one key in the local tier and then in Redis.
 func (k *call[T]) read(ctx context.Context, r *reading[T]) {
+	r.start = k.c.stamps.Load()
 	if r.down = ctx.Err(); r.down != nil || k.readLocal(r) {
 		return
 	}
 	k.c.awaitLocal(ctx)
-	r.start = k.c.stamps.Load()
 	ticket := k.c.local.Ticket(r.key)
 	k.accept(ctx, r, k.c.store.Read(ctx, r.key), ticket)
 }

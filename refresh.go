@@ -160,9 +160,9 @@ func (p *plan) run(ctx context.Context, purpose purpose, cause string, wanted ..
 		case <-s.flight.done:
 			err = cmp.Or(err, s.flight.result.err)
 		case <-ctx.Done():
-			p.c.leave(s.flight)
 			err = cmp.Or(err, ctx.Err())
 		}
+		p.c.leave(s.flight)
 	}
 	return err
 }

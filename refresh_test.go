@@ -124,3 +124,16 @@ func TestHotKeysAreBounded(t *testing.T) {
 		assert.Equal(t, 4096, c.HotKeys())
 	})
 }
+
+func TestRefreshWithoutLockOutranksAnOlderFetch(t *testing.T) {
+	inBubble(t, func(t *testing.T, f *fleet) {
+		c, old := f.instance(corral.WithoutLock()), newGate(2, nil)
+		get(t, c, "k", time.Hour, fetchOf(1))
+		get(t, c, "k", time.Hour, old.fetch, corral.WithXFetch(1e18))
+		<-old.entered
+		require.NoError(t, corral.Refresh(bg, c, "k", time.Hour, fetchOf(3)))
+		close(old.open)
+		pass(0)
+		assert.Equal(t, "3", f.stored("k").Payload)
+	})
+}

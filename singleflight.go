@@ -8,6 +8,7 @@ import (
 
 	"github.com/corralcache/corral/internal/entry"
 	"github.com/corralcache/corral/internal/local"
+	"github.com/corralcache/corral/internal/store"
 )
 
 // A flight is this process's one attempt to get a key: it claims the key's lock
@@ -30,7 +31,6 @@ type flight struct {
 	token   uint64  // of its lease, if the claim was confirmed
 	behind  *flight // starts when this one is done
 	alone   error   // why it fetches without the lock, and stores nothing
-	offline bool    // and that is because Redis failed
 	waiting waiting
 	ticket  local.Ticket
 
@@ -54,12 +54,17 @@ type result struct {
 	value      any         // a *T: decoded from entry, or else as it was fetched
 	omitted    bool        // a batch's fetch left the id out
 	err        error
-	unstorable error  // why value has no entry
+	unstorable error  // why the answer cannot be stored
 	readAt     uint64 // if entry was read from Redis, the stamp before that
 }
 
 // lockless reports whether f stores its value although there are no leases.
 func (f *flight) lockless() bool { return f.token == 0 && f.alone == nil }
+
+// offline reports whether f fetches alone because Redis failed.
+func (f *flight) offline() bool {
+	return f.alone != nil && !errors.Is(f.alone, errNewer) && !errors.Is(f.alone, errGaveUp) && !store.WrongType(f.alone)
+}
 
 var errOwnKey = errors.New("corral: a fetch asked for its own key, and would wait for itself")
 
@@ -77,11 +82,12 @@ func (j *job) launch(wanted []*sight) error {
 		}
 	}
 
-	var ready, held, behind []*flight
+	var ready, held []*flight
+	behind := map[*fetchRun][]*flight{} // apart, because one of those fetches may need another's key
 	for _, f := range started {
 		switch {
 		case f.behind != nil:
-			behind = append(behind, f)
+			behind[f.behind.run] = append(behind[f.behind.run], f)
 		case f.alone == nil && j.waits() && f.seen.Leased(c.store.Now()):
 			f.waiting.holder = f.seen.Token
 			held = append(held, f)
@@ -91,7 +97,9 @@ func (j *job) launch(wanted []*sight) error {
 	}
 	j.start(j.attempt, ready)
 	j.start(j.wait, held)
-	j.start(j.follow, behind)
+	for _, flights := range behind {
+		j.start(j.follow, flights)
+	}
 	return err
 }
 
@@ -152,7 +160,7 @@ func (j *job) newFlight(s *sight, behind *flight) *flight {
 	f := &flight{key: s.key, id: s.id, job: j, seen: s.entry, behind: behind, done: make(chan struct{})}
 	f.waiting.known = [2]uint64{s.entry.ID, s.entry.Token}
 	if s.down != nil && j.purpose == demand {
-		f.alone, f.offline = s.down, true
+		f.alone = s.down
 	} else if j.protected(&s.entry, s.at) {
 		f.alone = errNewer
 	}

@@ -102,3 +102,20 @@ func TestNotFoundReplacesAStaleValue(t *testing.T) {
 		})
 	}
 }
+
+func TestOnlyAFailedFetchMakesTheFleetServeStale(t *testing.T) {
+	inBubble(t, func(t *testing.T, f *fleet) {
+		caches := expired(t, f, 2, corral.WithStaleIfError(time.Hour), corral.WithFleetRate(10))
+		get(t, caches[0], "k", time.Hour, func(ctx context.Context) (int, error) {
+			corral.ExpireAt(ctx, time.Time{})
+			return 1, nil
+		})
+		begin(bg, caches[0], "ahead in the queue", fetchOf(1))
+		pass(time.Millisecond)
+		ctx, cancel := context.WithTimeout(bg, time.Millisecond)
+		defer cancel()
+		require.ErrorIs(t, (<-begin(ctx, caches[0], "k", fetchOf(2))).err, context.DeadlineExceeded)
+		pass(0)
+		assert.Equal(t, 3, get(t, caches[1], "k", time.Hour, fetchOf(3)))
+	})
+}

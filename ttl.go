@@ -32,12 +32,12 @@ func tierTTL(tiers []Tier, readsPerMinute int) (ttl time.Duration, ok bool) {
 
 // seal completes the header of an entry that is about to be written. It returns
 // how long Redis is to keep it: 0 for ever, and less than 0 not at all.
-func (r *rules) seal(ctx context.Context, key string, e *entry.Entry, notAfter entry.Time, givenTTL bool) (keep time.Duration) {
+func (r *rules) seal(key string, e *entry.Entry, notAfter entry.Time, givenTTL bool) (keep time.Duration) {
 	ttl, grace := r.ttl, max(r.revalidate, r.ifError)
 	if e.Kind == entry.NotFound {
 		ttl, grace = r.notFoundTTL, 0
 	} else if !givenTTL {
-		ttl = r.chooseTTL(ctx, key)
+		ttl = r.chooseTTL(key)
 	}
 	if r.earlyExpiry {
 		ttl = expireEarly(ttl, rand.Float64())
@@ -69,16 +69,16 @@ func (r *rules) seal(ctx context.Context, key string, e *entry.Entry, notAfter e
 }
 
 // chooseTTL returns the adaptive TTL, or else the tuned one, or else the call's.
-func (r *rules) chooseTTL(ctx context.Context, key string) time.Duration {
+func (r *rules) chooseTTL(key string) time.Duration {
 	c := r.c
 	if r.tiers != nil {
-		c.rates.await(ctx, c)
+		c.rates.await()
 		if ttl, ok := tierTTL(r.tiers, c.rates.meter.PerMinute(key)); ok {
 			return ttl
 		}
 	}
 	if r.tuned {
-		c.tuned.await(ctx, c)
+		c.tuned.await()
 		if t := c.tuned.table.Load(); t != nil && c.store.Now() < t.until {
 			if ttl, ok := t.byGroup[c.groupName(key)]; ok {
 				return ttl

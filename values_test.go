@@ -32,7 +32,14 @@ func survives[T any](t *testing.T, f *fleet, c *corral.Cache, key string, in, wa
 type (
 	name   string
 	secret struct{ pin int }
-	mixed  struct {
+	Base   struct {
+		Data any `json:"inner"`
+	}
+	shadowing struct {
+		Base
+		Data string
+	}
+	mixed struct {
 		Public  int
 		private int
 		sync.Mutex
@@ -56,6 +63,7 @@ func TestValuesSurvive(t *testing.T) {
 		survives[name](t, f, c, "named string", "\xff", "\xff")
 		survives[int64](t, f, c, "big", 1<<53+1, 1<<53+1)
 		survives(t, f, c, "big in any", map[string]any{"n": int64(1<<53 + 1)}, map[string]any{"n": json.Number("9007199254740993")})
+		survives(t, f, c, "big and shadowed", shadowing{Base: Base{1<<53 + 1}}, shadowing{Base: Base{json.Number("9007199254740993")}})
 		survives(t, f, c, "pointer marshaler", *big.NewInt(5), *big.NewInt(5))
 		survives(t, f, c, "as a hit would", &mixed{Public: 1, private: 2}, &mixed{Public: 1})
 	})
@@ -173,5 +181,15 @@ func TestOneKeyTwoTypes(t *testing.T) {
 		assert.Equal(t, outcome[[]int]{value: []int{2}}, <-second)
 		assert.Equal(t, 3, get(t, c, "k", time.Hour, fetchOf(3)))
 		assert.Equal(t, product{ID: 4}, get(t, c, "k", time.Hour, fetchOf(product{ID: 4})))
+	})
+}
+
+func TestOversizeValueIsNotShared(t *testing.T) {
+	inBubble(t, func(t *testing.T, f *fleet) {
+		calls := herd(f.instances(1), 2, "k", func(context.Context) ([]byte, error) {
+			time.Sleep(time.Second)
+			return make([]byte, 16<<20+1), nil
+		})
+		assert.NotSame(t, &(<-calls[0]).value[0], &(<-calls[1]).value[0])
 	})
 }

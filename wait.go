@@ -94,7 +94,7 @@ func (j *job) look(flights []*flight) (held []*flight, soonest time.Duration) {
 		case why == nil && w.Held > 0:
 			held, soonest = append(held, f), min(soonest, w.Held)
 		case why == nil || j.purpose == demand:
-			f.alone, f.offline = why, w.Err != nil && !store.WrongType(w.Err)
+			f.alone = why
 			ready = append(ready, f)
 		default:
 			f.unstored = why

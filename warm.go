@@ -10,6 +10,7 @@ import (
 	"time"
 
 	"github.com/corralcache/corral/internal/codec"
+	"github.com/corralcache/corral/internal/entry"
 	"github.com/corralcache/corral/internal/store"
 )
 
@@ -133,7 +134,7 @@ func (p *plan) warm(ctx context.Context, batch []*sight, progress *Progress) (fe
 			fetched = fetched || f.run != nil
 			_, unstorable := errors.AsType[*codec.Error](f.unstored)
 			switch {
-			case f.result.omitted || f.unstored == nil && f.result.entry.Answers() && f.result.value == nil:
+			case f.result.omitted || f.unstored == nil && f.result.entry.Kind == entry.NotFound:
 				counter = &progress.Omitted
 			case unstorable || errors.Is(f.unstored, errPastExpiry):
 				counter = &progress.Failed

@@ -1,6 +1,7 @@
 package corral
 
 import (
+	"cmp"
 	"context"
 	"errors"
 	"fmt"
@@ -23,10 +24,10 @@ func Set[T any](ctx context.Context, c *Cache, key string, value T, ttl time.Dur
 		return err
 	}
 	e, err := k.values.Encode(value)
-	if err != nil {
+	if err = cmp.Or(err, k.values.Fits(&e)); err != nil {
 		return errors.Join(fmt.Errorf("corral: set: %w", err), c.Delete(ctx, key))
 	}
-	keep := k.seal(ctx, key, &e, 0, false)
+	keep := k.seal(key, &e, 0, false)
 	if e.Expiry != 0 {
 		// No fetch has been timed. Without a guess, XFetch would let a hot key expire.
 		e.Delta = min(e.Expiry.Sub(e.Written)/50, 100*time.Millisecond)
@@ -59,13 +60,15 @@ func (c *Cache) Delete(ctx context.Context, keys ...string) error {
 // overwrite runs a write of keys, and sees to it that nothing older survives in
 // this process.
 func (c *Cache) overwrite(ctx context.Context, operation string, keys []string, write func() error) error {
+	var impatient error
 	for _, f := range c.revoke(keys) {
 		select {
 		case <-f.done:
-		case <-ctx.Done(): // write will fail, and leave the key to be deleted later
+		case <-ctx.Done(): // its SET may land after this write; then it deletes the key itself
+			impatient = ctx.Err()
 		}
 	}
-	err := write()
+	err := cmp.Or(write(), impatient)
 	for _, key := range keys {
 		c.local.Evict(key) // after the write, to void reads that overlapped it
 	}

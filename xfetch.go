@@ -56,12 +56,12 @@ func (k *call[T]) refresh(ctx context.Context, hits []*reading[T], from origin[T
 	if j.launch(sights(hits)) != nil || !k.inline {
 		return
 	}
+	var ranOut []*reading[T]
 	for _, r := range hits {
-		if r.flight != nil && r.flight.await(ctx, nil) && r.flight.result.err == nil {
-			k.take(r)
-		} else if k.classify(&r.entry, k.c.store.Now()) == missing { // it ran out meanwhile
-			r.state = missing
-			k.load(ctx, []*reading[T]{r}, from)
+		refreshed := r.flight != nil && r.flight.await(ctx, nil) && r.flight.result.err == nil && k.take(r)
+		if !refreshed && k.classify(&r.entry, k.c.store.Now()) == missing {
+			r.state, r.err, ranOut = missing, nil, append(ranOut, r)
 		}
 	}
+	k.load(ctx, ranOut, from)
 }

@@ -71,19 +71,19 @@ func (c Of[T]) describe(verb string, err *error) {
 	}
 }
 
-// Encode returns an entry that holds v.
-func (c Of[T]) Encode(v T) (entry.Entry, error) {
-	e, err := c.marshal(v)
-	if err == nil && len(e.Payload) > entry.MaxPayload {
-		return entry.Entry{}, &Error{
-			fmt.Sprintf("cannot store a %s of %d bytes", c.Type.name, len(e.Payload)),
-			fmt.Errorf("the size limit is %d bytes", entry.MaxPayload),
-		}
+// Fits returns an error if e is too large to store.
+func (c Of[T]) Fits(e *entry.Entry) error {
+	if len(e.Payload) <= entry.MaxPayload {
+		return nil
 	}
-	return e, err
+	return &Error{
+		fmt.Sprintf("cannot store a %s of %d bytes", c.Type.name, len(e.Payload)),
+		fmt.Errorf("the size limit is %d bytes", entry.MaxPayload),
+	}
 }
 
-func (c Of[T]) marshal(v T) (e entry.Entry, err error) {
+// Encode returns an entry that holds v.
+func (c Of[T]) Encode(v T) (e entry.Entry, err error) {
 	defer c.describe("encode", &err)
 	e = entry.Entry{Kind: entry.Value, Codec: c.ID}
 	var data []byte

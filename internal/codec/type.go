@@ -5,6 +5,7 @@ import (
 	"encoding/json"
 	"fmt"
 	"reflect"
+	"slices"
 	"sync"
 	"time"
 )
@@ -27,11 +28,12 @@ func typeOf(t reflect.Type) *Type {
 	}
 	bytes := t.Kind() == reflect.Slice && t.Elem().Kind() == reflect.Uint8
 	info := &Type{
-		Flat: flat(t),
-		name: t.String(),
-		raw:  (bytes || t.Kind() == reflect.String) && !marshalsItself(t),
+		Flat:    flat(t),
+		name:    t.String(),
+		raw:     (bytes || t.Kind() == reflect.String) && !marshalsItself(t),
+		dynamic: dynamic(t, map[reflect.Type]bool{}),
+		opaque:  opaque(t, map[reflect.Type]bool{}),
 	}
-	info.walkJSON(t, map[reflect.Type]bool{})
 	known, _ := types.LoadOrStore(t, info)
 	return known.(*Type)
 }
@@ -60,34 +62,47 @@ func marshalsItself(t reflect.Type) bool {
 	return p.Implements(reflect.TypeFor[json.Marshaler]()) || p.Implements(reflect.TypeFor[encoding.TextMarshaler]())
 }
 
-// walkJSON visits the types that encoding/json would, to set dynamic and opaque.
-func (info *Type) walkJSON(t reflect.Type, seen map[reflect.Type]bool) {
+// dynamic reports whether t holds an interface anywhere.
+func dynamic(t reflect.Type, seen map[reflect.Type]bool) bool {
 	if seen[t] {
-		return
+		return false
 	}
 	seen[t] = true
-	if marshalsItself(t) {
-		// It may have no unmarshaler, and then decodes like any other type.
-		defer func(before error) { info.opaque = before }(info.opaque)
-	}
 	switch t.Kind() {
-	case reflect.Interface:
-		info.dynamic = true
 	case reflect.Pointer, reflect.Slice, reflect.Array, reflect.Map:
-		info.walkJSON(t.Elem(), seen)
+		return dynamic(t.Elem(), seen)
 	case reflect.Struct:
-		carried := false
-		for _, f := range reflect.VisibleFields(t) {
-			if inJSON(t, f) {
-				carried = true
-				info.walkJSON(f.Type, seen)
+		for f := range t.Fields() {
+			if dynamic(f.Type, seen) {
+				return true
 			}
 		}
-		if !carried && t.Size() > 0 {
-			info.opaque = fmt.Errorf("JSON would store every %s as {}, because it has no exported field: "+
+	}
+	return t.Kind() == reflect.Interface
+}
+
+// opaque returns an error if JSON would store a struct in t as {}.
+func opaque(t reflect.Type, seen map[reflect.Type]bool) error {
+	if seen[t] || marshalsItself(t) {
+		return nil
+	}
+	seen[t] = true
+	switch t.Kind() {
+	case reflect.Pointer, reflect.Slice, reflect.Array, reflect.Map:
+		return opaque(t.Elem(), seen)
+	case reflect.Struct:
+		fields := slices.DeleteFunc(reflect.VisibleFields(t), func(f reflect.StructField) bool { return !inJSON(t, f) })
+		if len(fields) == 0 && t.Size() > 0 {
+			return fmt.Errorf("JSON would store every %s as {}, because it has no exported field: "+
 				"export its fields, give it a marshaler, or use WithCodec", t)
 		}
+		for _, f := range fields {
+			if err := opaque(f.Type, seen); err != nil {
+				return err
+			}
+		}
 	}
+	return nil
 }
 
 // inJSON reports whether f, a field of t or promoted to it, is a member of t's JSON.

@@ -34,11 +34,12 @@ type Tier struct {
 	stripes [1024]stripe
 }
 
-// A stripe counts the evictions of the keys that hash to it, so that
-// remembering an eviction takes no memory.
+// A stripe counts what happens to the keys that hash to it, so that remembering
+// an eviction takes no memory.
 type stripe struct {
-	mu        sync.Mutex // makes checking evictions and storing one step
+	mu        sync.Mutex // makes checking a ticket and storing one step
 	evictions atomic.Uint64
+	writes    atomic.Uint64
 }
 
 // A Ticket is taken before reading Redis and shown to store what was read.
@@ -47,7 +48,7 @@ type stripe struct {
 //  1. A reader's GET is answered with the old value.
 //  2. The key is deleted, and the eviction finds nothing to evict.
 //  3. The reader stores its copy.
-type Ticket struct{ epoch, evictions uint64 }
+type Ticket struct{ epoch, evictions, writes uint64 }
 
 // New returns a tier of at most maxBytes, or nil if that is 0.
 func New(maxBytes int64) (*Tier, error) {
@@ -88,23 +89,25 @@ func (t *Tier) Ticket(key string) Ticket {
 	if t == nil {
 		return Ticket{}
 	}
-	return Ticket{t.epoch.Load(), t.stripe(key).evictions.Load()}
+	s := t.stripe(key)
+	return Ticket{t.epoch.Load(), s.evictions.Load(), s.writes.Load()}
 }
 
-// Put stores c unless key was evicted since the ticket was taken. If replaces
-// is set, c is a new write: it evicts the key either way.
-func (t *Tier) Put(key string, ticket Ticket, c *Copy, replaces bool) {
+// Put stores c unless key was evicted since the ticket was taken. If written is
+// set, c is a new write: it replaces any copy and voids the tickets of reads,
+// but not those of the other writes in its batch.
+func (t *Tier) Put(key string, ticket Ticket, c *Copy, written bool) {
 	s := t.stripe(key)
 	s.mu.Lock()
 	defer s.mu.Unlock()
-	if s.evictions.Load() == ticket.evictions {
+	if s.evictions.Load() == ticket.evictions && (written || s.writes.Load() == ticket.writes) {
 		c.epoch = ticket.epoch
 		t.copies.Set(key, c)
-	} else if replaces {
+	} else if written {
 		t.copies.Invalidate(key)
 	}
-	if replaces {
-		s.evictions.Add(1)
+	if written {
+		s.writes.Add(1)
 	}
 }
 

@@ -19,6 +19,8 @@ const (
 	maxQueued  = 1 << 17
 	maxWorkers = 8  // batches on the wire
 	maxStuck   = 32 // workers given up on that go-redis has not yet let go of
+
+	stallTimeouts = 2
 )
 
 // A lane is a queue of commands for one shard, and the workers that send them.
@@ -39,6 +41,7 @@ type lane struct {
 	workers  int  // alive and not stuck
 	idle     int  // of workers, those waiting for work
 	stuck    int  // given up on
+	timeouts int  // of batches, since one was last answered
 	waking   bool // a worker is on its way to the queue
 	crowded  bool // the last batch served several callers
 	watchdog *time.Timer
@@ -69,9 +72,12 @@ func (l *lane) submit(ops ...*op) {
 	l.mu.Lock()
 	defer l.mu.Unlock()
 	deadline := s.Now().Add(s.Timeout)
+	// Writes can hang while reads keep the breaker closed, as in a failover.
+	// Then one caller at a time finds out whether they still do.
+	stalled := l.timeouts >= stallTimeouts && len(l.queue)+len(l.sending) > 0
 	for _, o := range ops {
 		switch {
-		case l.sh.down.Load() && !o.probe:
+		case l.sh.down.Load() && !o.probe, stalled && o.spare:
 			o.finishLocked(nil, ErrOpen)
 		case len(l.queue) >= maxQueued:
 			o.finishLocked(nil, errBacklog)
@@ -175,11 +181,15 @@ func (l *lane) sendLocked(w *worker) {
 	l.mu.Lock()
 
 	defer clear(replies)
+	failure := verdict(replies)
+	if failure == nil {
+		l.timeouts = 0
+	}
 	if w.stuck {
 		return
 	}
 	l.sending = slices.DeleteFunc(l.sending, func(other *worker) bool { return other == w })
-	l.sh.endTrial(w.trial, w.batch[0].key, verdict(replies))
+	l.sh.endTrial(w.trial, w.batch[0].key, failure)
 	for i, o := range w.batch {
 		o.finishLocked(replies[i].val, replies[i].err)
 	}
@@ -231,6 +241,7 @@ func (l *lane) expire() {
 			w.cancel()
 			l.workers--
 			l.stuck++
+			l.timeouts++
 			l.sh.endTrial(w.trial, w.batch[0].key, ErrTimeout)
 		}
 		for _, o := range w.batch {

@@ -36,14 +36,17 @@ func (s *Store) Claim(claims []Claim, ttl time.Duration) {
 	if len(open) == 0 {
 		return
 	}
-	if !s.scripted(open[0].Key) {
+	switch scripted, err := s.scripted(open[0].Key); {
+	case err != nil:
+		for _, c := range open {
+			c.Err = err
+		}
+	case !scripted:
 		s.claimWithoutLease(open)
-		return
-	}
-	// A claim whose connection broke may or may not have run. The second try
-	// has a new token (see op.once) and takes over from the first.
-	if broken := s.claimLeases(open, ttl); len(broken) > 0 {
-		s.claimLeases(broken, ttl)
+	default:
+		// A claim whose connection broke may or may not have run. The second try
+		// has a new token (see op.once) and takes over from the first.
+		s.claimLeases(s.claimLeases(open, ttl), ttl)
 	}
 }
 
@@ -63,7 +66,7 @@ func (s *Store) claimLeases(claims []*Claim, ttl time.Duration) (broken []*Claim
 		if c.Seen.Kind != entry.Absent || earlier != 0 || c.RefreshOnly {
 			o = claimScript.call(sh, field(c.Token), field(earlier), millis(ttl), field(c.Seen.ID), blank, c.Polite)
 		}
-		o.once = true
+		o.once, o.spare = true, true
 		return sh.write(o)
 	})
 	for i, r := range results {
@@ -104,7 +107,15 @@ type Watch struct {
 // Watch reads the keys, and asks their holders to announce when they are done.
 func (s *Store) Watch(watches []Watch) {
 	keys := keysOf(watches, func(w *Watch) string { return w.Key })
-	if len(keys) == 0 || !s.scripted(keys[0]) {
+	if len(keys) == 0 {
+		return
+	}
+	if scripted, err := s.scripted(keys[0]); err != nil {
+		for i := range watches {
+			watches[i].Err = err
+		}
+		return
+	} else if !scripted {
 		for i, r := range s.ReadMany(s.ctx, keys) {
 			watches[i].Reading = r
 		}
@@ -112,7 +123,9 @@ func (s *Store) Watch(watches []Watch) {
 	}
 	hidden := s.pending.hidden(keys)
 	results := s.each(s.ctx, keys, writeBatch, func(i int, _ string, sh *shard) step {
-		return sh.write(watchScript.call(sh, field(watches[i].Seen.ID)))
+		o := watchScript.call(sh, field(watches[i].Seen.ID))
+		o.spare = true
+		return sh.write(o)
 	})
 	for i, r := range results {
 		w := &watches[i]

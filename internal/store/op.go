@@ -15,6 +15,7 @@ type op struct {
 	script *script // takes key as its one key
 	size   int     // bytes expected to travel with it, if they are many
 	probe  bool    // passes an open breaker
+	spare  bool    // its caller can do without, and had better not wait on a stalled lane
 
 	// once marks a write that must not be sent twice. If it were:
 	//
@@ -69,6 +70,9 @@ func (s *Store) one(ctx context.Context, l *lane, o *op) (any, error) {
 }
 
 func await(ctx context.Context, done <-chan struct{}, n int) error {
+	if err := ctx.Err(); err != nil {
+		return err
+	}
 	for range n {
 		select {
 		case <-done:

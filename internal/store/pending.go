@@ -12,6 +12,7 @@ import (
 const (
 	maxPending   = 50_000
 	pendingPause = 200 * time.Millisecond
+	pausePerKey  = 40 * time.Microsecond // a server that refuses them all is not to be flooded
 )
 
 // pendingKeys are the keys whose last write failed.
@@ -113,7 +114,7 @@ func (s *Store) settle(keys []string, began mark) {
 
 func (s *Store) keepRetrying() {
 	p := &s.pending
-	for more := true; more && s.sleep(pendingPause); {
+	for more := true; more && s.sleep(pendingPause+time.Duration(s.Pending())*pausePerKey); {
 		s.retryPending(s.ctx)
 		p.mu.Lock()
 		if more = len(p.debts) > 0; !more {
@@ -140,7 +141,7 @@ func (s *Store) retryPending(ctx context.Context) (undeleted int) {
 
 	gone, failed, _ := s.del(ctx, hidden) // the first failure was reported
 	s.written(ctx, gone, began)
-	if s.Announce(ctx, unannounced, true) == nil {
+	if s.publish(ctx, unannounced, true) == nil {
 		s.settle(unannounced, began)
 	}
 	return len(failed)

@@ -18,11 +18,20 @@ var (
 const keysPerMessage = 256
 
 // Announce tells the other instances that keys have changed: all of them if
-// awaited is set, and otherwise those with a local tier.
-//
-// It is a command of its own rather than a line of the scripts, because on a
+// awaited is set, and otherwise those with a local tier. If it cannot, it
+// reports that and tries again later.
+func (s *Store) Announce(ctx context.Context, keys []string, awaited bool) {
+	if err := s.publish(ctx, keys, awaited); err != nil {
+		if ctx.Err() == nil {
+			s.Events.Fault(err)
+		}
+		s.postpone(keys, debt{})
+	}
+}
+
+// publish is a command of its own rather than a line of the scripts, because on a
 // Ring the subscribers listen on one shard and the key may be on another.
-func (s *Store) Announce(ctx context.Context, keys []string, awaited bool) error {
+func (s *Store) publish(ctx context.Context, keys []string, awaited bool) error {
 	channel := s.Prefix + fillsChannel
 	if awaited {
 		channel = s.Prefix + changesChannel

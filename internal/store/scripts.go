@@ -3,6 +3,7 @@ package store
 import (
 	"context"
 	"encoding/binary"
+	"errors"
 	"strconv"
 	"strings"
 	"time"
@@ -155,13 +156,16 @@ func (s *Store) scriptsOff() bool { return !s.Scripts || s.scripts.Load() > int6
 
 // scripted reports whether scripts can be used, and finds out if it must: a
 // lease taken with SET NX would otherwise be one that nothing can commit.
-func (s *Store) scripted(key string) bool {
+func (s *Store) scripted(key string) (bool, error) {
 	if !s.scriptsOff() && s.scripts.Load() != scriptsWork {
-		if s.run(s.ctx, key, probeScript).err == nil {
+		switch err := s.run(s.ctx, key, probeScript).err; {
+		case err == nil:
 			s.scripts.Store(scriptsWork)
+		case errors.Is(err, ErrTimeout): // a second command would only take as long again
+			return false, err
 		}
 	}
-	return !s.scriptsOff()
+	return !s.scriptsOff(), nil
 }
 
 func (s *Store) refuseScripts() {
@@ -169,7 +173,11 @@ func (s *Store) refuseScripts() {
 	s.refuse(Scripts)
 }
 
-// run runs a script on one key.
+// run runs a script that its caller can do without.
 func (s *Store) run(ctx context.Context, key string, sc *script, args ...any) result {
-	return s.each(ctx, []string{key}, 1, func(_ int, _ string, sh *shard) step { return sh.write(sc.call(sh, args...)) })[0]
+	return s.each(ctx, []string{key}, 1, func(_ int, _ string, sh *shard) step {
+		o := sc.call(sh, args...)
+		o.spare = true
+		return sh.write(o)
+	})[0]
 }

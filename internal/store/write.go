@@ -63,12 +63,7 @@ func (s *Store) set(ctx context.Context, key string, e *entry.Entry, keep time.D
 func (s *Store) Delete(ctx context.Context, keys []string) error {
 	began := s.pending.mark(s.Now())
 	gone, failed, err := s.del(ctx, keys)
-	owed := debt{hide: true}
-	if ctx.Err() != nil {
-		// The caller may have left before a commit that it had to outlast.
-		owed.settled = s.Now().Add(s.Timeout)
-	}
-	s.postpone(failed, owed)
+	s.postpone(failed, debt{hide: true})
 	s.written(ctx, gone, began)
 	return err
 }
@@ -91,12 +86,7 @@ func (s *Store) del(ctx context.Context, keys []string) (gone, failed []string, 
 // ones before it, and the other instances must hear of it.
 func (s *Store) written(ctx context.Context, keys []string, began mark) {
 	s.settle(keys, began)
-	if err := s.Announce(ctx, keys, true); err != nil {
-		if ctx.Err() == nil {
-			s.Events.Fault(err)
-		}
-		s.postpone(keys, debt{})
-	}
+	s.Announce(ctx, keys, true)
 }
 
 // mayLand reports whether a write that failed with err may have run, or may yet.
