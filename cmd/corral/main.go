@@ -23,7 +23,9 @@ type command struct {
 }
 
 var commands = []command{
-	// One line for each command, in the order that help shows them.
+	{"inspect", "show the state of one key", inspect},
+	{"forecast", "chart the coming expiries under a prefix", forecastExpiries},
+	{"tune", "publish TTLs from the request rates in Prometheus", tuneTTLs},
 	{"loadtest", "compare plain cache-aside with corral under load", loadtest},
 }
 

@@ -1,0 +1,165 @@
+package main
+
+import (
+	"context"
+	"errors"
+	"fmt"
+	"io"
+	"strings"
+	"time"
+
+	"github.com/corralcache/corral/internal/codec"
+	"github.com/corralcache/corral/internal/entry"
+	"github.com/corralcache/corral/internal/store"
+)
+
+const inspectHelp = `Usage: corral inspect [flags] KEY
+
+Shows the state, age, TTL, fetch cost, version, size and lease of one key, and
+never its value. Exits with 3 if there is no such key.
+`
+
+// An inspection is a key's description. Times are in seconds, and what does not apply is left out.
+type inspection struct {
+	Key        string   `json:"key"`
+	State      string   `json:"state"`
+	Holds      string   `json:"holds,omitempty"`
+	Age        *float64 `json:"age_seconds,omitempty"`
+	TTL        *float64 `json:"ttl_seconds,omitempty"` // negative once expired
+	NotAfter   *float64 `json:"not_after_seconds,omitempty"`
+	RedisTTL   *float64 `json:"redis_ttl_seconds,omitempty"`
+	Delta      *float64 `json:"delta_seconds,omitempty"`
+	Version    *uint16  `json:"version,omitempty"`
+	Codec      string   `json:"codec,omitempty"`
+	Size       *int64   `json:"size_bytes,omitempty"`
+	Lease      *float64 `json:"lease_seconds,omitempty"`
+	Failures   uint8    `json:"failures,omitempty"`
+	RetryAfter *float64 `json:"retry_after_seconds,omitempty"`
+}
+
+func inspect(ctx context.Context, args []string, stdout, _ io.Writer) error {
+	f := newOperatorFlags("inspect", inspectHelp, stdout)
+	var key string
+	if err := f.parse(args, &key); err != nil {
+		return err
+	}
+	s, closeStore, err := f.open()
+	if err != nil {
+		return err
+	}
+	defer closeStore()
+	if err := s.Check(ctx); err != nil {
+		return explain(err)
+	}
+	d, err := s.Describe(ctx, key)
+	if err != nil {
+		return explain(err)
+	}
+
+	in := newInspection(f.prefix+key, &d, s.Now())
+	if err := f.print(stdout, in, in.text()); err != nil {
+		return err
+	}
+	if in.State == "absent" {
+		return verdictError{errors.New("there is no such key")}
+	}
+	return nil
+}
+
+func newInspection(key string, d *store.Description, now entry.Time) inspection {
+	e, in := &d.Entry, inspection{Key: key}
+	until := func(t entry.Time) *float64 {
+		if t == 0 {
+			return nil
+		}
+		return new(t.Sub(now).Seconds())
+	}
+	if d.TTL >= 0 {
+		in.RedisTTL = new(d.TTL.Seconds())
+	}
+	if d.Type == "string" {
+		in.Size = &d.Size
+	}
+	if e.Leased(now) {
+		if in.Lease = until(e.Deadline); e.Kind == entry.Claimed {
+			in.Lease = in.RedisTTL // without a value, the key's TTL is the lease
+		}
+	}
+
+	switch {
+	case d.Type == "none":
+		in.State = "absent"
+	case d.Foreign:
+		in.State, in.Holds = "foreign", d.Type
+	case e.Kind == entry.Claimed:
+		in.State = "fetching"
+	case !e.Answers():
+		in.State = "corrupt"
+	case e.Expired(now):
+		in.State = "expired"
+	default:
+		in.State = "fresh"
+	}
+	if !e.Answers() {
+		return in
+	}
+	if in.Holds = "not-found"; e.Kind != entry.NotFound {
+		in.Holds, in.Codec = "value", codecName(e.Codec)
+	}
+	in.Age, in.Delta = new(now.Sub(e.Written).Seconds()), new(e.Delta.Seconds())
+	in.TTL, in.NotAfter = until(e.Expiry), until(e.NotAfter)
+	in.Version, in.Failures = &e.Version, e.Failures
+	if e.RetryAfter > now {
+		in.RetryAfter = until(e.RetryAfter)
+	}
+	return in
+}
+
+func codecName(id uint32) string {
+	switch id {
+	case codec.JSON:
+		return "json"
+	case codec.Raw:
+		return "raw"
+	default:
+		return fmt.Sprintf("custom %08x", id)
+	}
+}
+
+func (in *inspection) text() string {
+	var b strings.Builder
+	line := func(name, value string) {
+		if value != "" {
+			fmt.Fprintf(&b, "%-11s%s\n", name, value)
+		}
+	}
+	span := func(seconds *float64, otherwise string) string {
+		if seconds == nil {
+			return otherwise
+		}
+		return time.Duration(*seconds * float64(time.Second)).Round(time.Millisecond).String()
+	}
+	line("key", fmt.Sprintf("%q", in.Key))
+	line("state", in.State)
+	line("holds", in.Holds)
+	if in.Version != nil {
+		line("age", span(in.Age, ""))
+		line("ttl", span(in.TTL, "none"))
+		line("not after", span(in.NotAfter, ""))
+		line("delta", span(in.Delta, ""))
+		line("version", fmt.Sprint(*in.Version))
+		line("codec", in.Codec)
+	}
+	if in.Size != nil {
+		line("size", fmt.Sprintf("%d bytes", *in.Size))
+	}
+	if in.State != "absent" {
+		line("redis ttl", span(in.RedisTTL, "none"))
+		line("lease", span(in.Lease, "none"))
+	}
+	if in.Failures > 0 {
+		line("failures", fmt.Sprint(in.Failures))
+	}
+	line("retry in", span(in.RetryAfter, ""))
+	return b.String()
+}

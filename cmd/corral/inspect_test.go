@@ -1,0 +1,96 @@
+package main
+
+import (
+	"context"
+	"errors"
+	"testing"
+	"time"
+
+	"github.com/stretchr/testify/assert"
+	"github.com/stretchr/testify/require"
+
+	"github.com/corralcache/corral"
+	"github.com/corralcache/corral/internal/codec"
+	"github.com/corralcache/corral/internal/entry"
+	"github.com/corralcache/corral/internal/redistest"
+)
+
+func TestInspect(t *testing.T) {
+	const secret = "swordfish"
+	eachServer(t, func(t *testing.T, s *redistest.Server, url string) {
+		ctx, client := t.Context(), s.Client(t)
+		c := newCache(t, s, corral.WithPrefix("app:"), corral.WithLock(time.Minute))
+		look := func(key, state string) inspection {
+			t.Helper()
+			args := []string{"inspect", "-redis", url, key, "-prefix", "app:"}
+			in := executeJSON[inspection](t, args...)
+			assert.Equal(t, state, in.State, key)
+			text := execute(t, args...).stdout
+			assert.Regexp(t, `state +`+state+`\n`, text)
+			assert.NotContains(t, text+execute(t, append(args, "-json")...).stdout, secret)
+			return in
+		}
+
+		_, err := corral.GetOrFetch(ctx, c, "user:1", time.Hour, func(context.Context) (string, error) {
+			in := look("user:1", "fetching")
+			if assert.NotNil(t, in.Lease) {
+				assert.InDelta(t, 45, *in.Lease, 15)
+			}
+			return secret, nil
+		}, corral.WithVersion(7), corral.WithStaleIfError(time.Hour))
+		require.NoError(t, err)
+		in := look("user:1", "fresh")
+		assert.Equal(t, []any{"app:user:1", "value", "raw", uint16(7), int64(entry.HeaderSize + len(secret))},
+			[]any{in.Key, in.Holds, in.Codec, *in.Version, *in.Size})
+		assert.InDelta(t, 3600, *in.TTL+*in.Age, 0.01)
+		assert.InDelta(t, 3600, *in.TTL, 60)
+		assert.InDelta(t, 7200, *in.RedisTTL, 60)
+		assert.Positive(t, *in.Delta)
+		assert.Nil(t, in.Lease)
+
+		require.NoError(t, corral.Refresh(ctx, c, "user:1", 0, func(context.Context) (string, error) {
+			assert.NotNil(t, look("user:1", "fresh").Lease)
+			return secret, nil
+		}, corral.WithVersion(7)))
+		in = look("user:1", "fresh")
+		assert.Nil(t, in.TTL)
+		assert.Nil(t, in.RedisTTL)
+
+		missing := errors.New("no such user")
+		_, err = corral.GetOrFetch(ctx, c, "user:2", time.Hour, func(context.Context) (int, error) { return 0, missing }, corral.WithNotFound(missing, time.Hour))
+		require.ErrorIs(t, err, missing)
+		assert.Equal(t, "not-found", look("user:2", "fresh").Holds)
+
+		now := entry.Time(time.Now().UnixMicro())
+		old := (&entry.Entry{
+			Kind: entry.Value, Codec: codec.JSON, Payload: secret, Failures: 3, Token: 1,
+			Written: now.Add(-2 * time.Hour), Expiry: now.Add(-time.Hour), Deadline: now.Add(-time.Hour), RetryAfter: now.Add(time.Hour),
+		}).Encode(0)
+		require.NoError(t, client.Set(ctx, "app:old", old, 0).Err())
+		in = look("old", "expired")
+		assert.InDelta(t, -3600, *in.TTL, 60)
+		assert.InDelta(t, 3600, *in.RetryAfter, 60)
+		assert.EqualValues(t, 3, in.Failures)
+		assert.Nil(t, in.Lease, "it has run out")
+
+		require.NoError(t, client.Set(ctx, "app:cut", old[:len(old)-1], 0).Err())
+		look("cut", "corrupt")
+		require.NoError(t, client.Set(ctx, "app:theirs", secret, 0).Err())
+		assert.EqualValues(t, len(secret), *look("theirs", "foreign").Size)
+		require.NoError(t, client.RPush(ctx, "app:list", secret).Err())
+		assert.Equal(t, "list", look("list", "foreign").Holds)
+
+		absent := execute(t, "inspect", "-redis", url, "-json", "--", "-x")
+		assert.Equal(t, exitVerdict, absent.code)
+		assert.JSONEq(t, `{"key":"-x","state":"absent"}`, absent.stdout)
+	})
+}
+
+func TestInspectGoesByTheClockOfRedis(t *testing.T) {
+	s := redistest.Mini(t)
+	s.Mini.SetTime(time.Now().Add(-24 * time.Hour))
+	require.NoError(t, corral.Set(t.Context(), newCache(t, s), "k", 1, time.Hour))
+	in := executeJSON[inspection](t, "inspect", "-redis", "redis://"+s.Addr(), "k")
+	assert.Equal(t, "fresh", in.State)
+	assert.InDelta(t, 3600, *in.TTL, 60)
+}

@@ -1,0 +1,83 @@
+package tune
+
+import (
+	"context"
+	"errors"
+	"fmt"
+	"net/http"
+	"net/url"
+	"strings"
+	"time"
+
+	"github.com/prometheus/client_golang/api"
+	v1 "github.com/prometheus/client_golang/api/prometheus/v1"
+	"github.com/prometheus/common/model"
+)
+
+// maxGroups bounds what every cache will load. One instance reports about 100.
+const maxGroups = 10_000
+
+// ErrNoSeries says that the query worked and found nothing.
+var ErrNoSeries = errors.New("the query matches no series")
+
+// Query returns the usual query, narrowed by label matchers such as job="shop".
+func Query(selector string) string {
+	selector = strings.TrimSuffix(strings.TrimPrefix(strings.TrimSpace(selector), "{"), "}")
+	return "sum by (group) (rate(corral_requests_total{" + selector + "}[5m]))"
+}
+
+// Source is a query on a Prometheus.
+type Source struct {
+	api   v1.API
+	query string
+}
+
+// NewSource returns a Source. Its errors never show a password in address.
+func NewSource(address, query string) (*Source, error) {
+	u, err := url.Parse(address)
+	if err != nil || u.Scheme != "http" && u.Scheme != "https" || u.Hostname() == "" ||
+		strings.Contains(u.EscapedPath()+u.RawQuery+u.EscapedFragment(), "@") {
+		return nil, errors.New("want a URL like http://[user:password@]host:9090, with the password percent-encoded")
+	}
+	transport := http.DefaultTransport.(*http.Transport).Clone()
+	transport.DisableKeepAlives = true // queries are minutes apart
+	client, err := api.NewClient(api.Config{Address: address, RoundTripper: transport})
+	if err != nil {
+		return nil, err
+	}
+	return &Source{v1.NewAPI(client), query}, nil
+}
+
+// Rates returns the requests a second of each group. An answer that is doubtful
+// in any part is an error, because acting on it could shorten the TTL of a busy group.
+func (s *Source) Rates(ctx context.Context) (map[string]float64, error) {
+	value, warnings, _, err := s.api.Query(ctx, s.query, time.Time{}) // now, by Prometheus's clock
+	if err != nil {
+		return nil, err
+	}
+	series, ok := value.(model.Vector)
+	switch {
+	case len(warnings) > 0:
+		return nil, fmt.Errorf("the answer may be incomplete: %s", strings.Join(warnings, "; "))
+	case !ok:
+		return nil, errors.New("the query must give an instant vector")
+	case len(series) == 0:
+		return nil, ErrNoSeries
+	case len(series) > maxGroups:
+		return nil, fmt.Errorf("the query gives %d series, and the limit is %d", len(series), maxGroups)
+	}
+	rates := make(map[string]float64, len(series))
+	for _, sample := range series {
+		group, rate := string(sample.Metric["group"]), float64(sample.Value)
+		switch _, twice := rates[group]; {
+		case group == "":
+			return nil, errors.New(`a series has no label "group"`)
+		case twice:
+			return nil, fmt.Errorf("the group %q has several series: use sum by (group)", group)
+		case sample.Histogram != nil || !isRate(rate):
+			return nil, fmt.Errorf("the value of the group %q is not a rate", group)
+		}
+		rates[group] = rate
+	}
+	return rates, nil
+}
