@@ -41,7 +41,7 @@ func Defaults(name string) (Config, error) {
 	}
 	c := s.defaults
 	c.Scenario, c.Layers = s.name, s.layerNames()
-	c.Timeout, c.FleetRate, c.TimeScale, c.Seed = 5*time.Second, 300, 30, 1
+	c.Timeout, c.FleetRate, c.TimeScale, c.Seed = 5*time.Second, 75, 30, 1
 	return c, nil
 }
 

@@ -41,10 +41,10 @@ func TestGoals(t *testing.T) {
 		{"hotkey", []Result{{Layer: "plain", PeakRate: 60}, {Layer: "xfetch", PeakRate: 1, PerExpiry: &Mean{Mean: 1}}}, []bool{true, true}},
 		{"hotkey", []Result{{Layer: "plain", PeakRate: 59}, {Layer: "xfetch", PeakRate: 1, PerExpiry: &Mean{Mean: 1.1}}}, []bool{false, false}},
 		{"hotkey", []Result{{Layer: "plain"}, {Layer: "xfetch"}}, nil}, // nothing expired
-		{"avalanche", []Result{{Layer: "plain", P99: 29 * ms}, {Layer: "xfetch", OriginCalls: 1, PeakRate: 400, P99: ms}}, []bool{true, true}},
-		{"avalanche", []Result{{Layer: "plain", P99: 27 * ms}, {Layer: "xfetch", OriginCalls: 1, PeakRate: 401, P99: ms}}, []bool{false, false}},
+		{"avalanche", []Result{{Layer: "plain", P99: 29 * ms}, {Layer: "xfetch", OriginCalls: 1, PeakRate: 100, P99: ms}}, []bool{true, true}},
+		{"avalanche", []Result{{Layer: "plain", P99: 27 * ms}, {Layer: "xfetch", OriginCalls: 1, PeakRate: 101, P99: ms}}, []bool{false, false}},
 		{"avalanche", []Result{{Layer: "plain"}}, nil},
-		{"coldstart", []Result{{Layer: "fleetrate", OriginCalls: 1, PeakRate: 301}}, []bool{false}},
+		{"coldstart", []Result{{Layer: "fleetrate", OriginCalls: 1, PeakRate: 76}}, []bool{false}},
 		{"promotion", []Result{{Layer: "fixed", OriginCalls: 100}, {Layer: "adaptive", OriginCalls: 15, HitRatio: 0.991}}, []bool{true, false}},
 		{"promotion", []Result{{Layer: "fixed", OriginCalls: 100}, {Layer: "adaptive", OriginCalls: 17, HitRatio: 0.992}}, []bool{false, true}},
 		{"xfetch", []Result{{Layer: "beta1", PerExpiry: &Mean{Mean: 2.6}}, {Layer: "beta1.5", PerExpiry: &Mean{Mean: 2.6}}}, []bool{true, false}},
@@ -68,7 +68,7 @@ func sampleReport(t *testing.T) *Report {
 		return rates
 	}
 	return &Report{
-		Config: config(t, s.name, func(*Config) {}), Redis: "<a Redis>", scenario: s,
+		Config: config(t, s.name, func(c *Config) { c.Capacity = 400 }), Redis: "<a Redis>", scenario: s,
 		Results: []Result{
 			{label: "plain", OriginCalls: 1234, PeakRate: 2400, OriginRate: spike(2400), HitRatio: 0.9, P50: ms / 2, P99: 1500 * ms, Errors: 7},
 			{label: "+ lock", Delivered: true, PeakRate: 400, OriginRate: spike(400)},

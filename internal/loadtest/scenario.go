@@ -28,10 +28,11 @@ func (c Config) turningPoint() time.Duration { return c.Duration / 6 }
 const ms = time.Millisecond
 
 var emptyCache = Config{
-	Instances: 20, Keys: 2000, Zipf: 1, TTL: 5 * time.Minute, Jitter: 15, Rate: 2000, Duration: 10 * time.Second,
-	Latency: 50 * ms, Capacity: 400, Window: time.Second,
+	Instances: 20, Keys: 500, Zipf: 1, TTL: 5 * time.Minute, Jitter: 15, Rate: 500, Duration: 10 * time.Second,
+	Latency: 50 * ms, Capacity: 100, Window: time.Second,
 }
 
+// The defaults are small enough for miniredis, which runs only a few thousand scripts a second.
 var scenarios = []*scenario{{
 	name: "hotkey", about: "one hot key expires again and again",
 	defaults: Config{
@@ -42,8 +43,8 @@ var scenarios = []*scenario{{
 }, {
 	name: "avalanche", about: "keys that were warmed together expire together",
 	defaults: Config{
-		Instances: 20, Keys: 400, TTL: 6 * time.Second, Jitter: 15, Rate: 4000, Duration: 9 * time.Second,
-		Latency: 50 * ms, Capacity: 400, Window: 250 * ms,
+		Instances: 20, Keys: 100, TTL: 6 * time.Second, Jitter: 15, Rate: 1000, Duration: 9 * time.Second,
+		Latency: 50 * ms, Capacity: 100, Window: 250 * ms,
 	},
 	layers: []layer{plain, singleflight, lock, jitter, xfetch}, goals: avalancheGoals,
 }, {
