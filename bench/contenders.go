@@ -18,9 +18,12 @@ import (
 // Nothing expires, or comes up for an early refresh, within a run.
 const ttl = 24 * time.Hour
 
+// As long as go-redis waits for the peers, so that a stall of the machine does not fail a run.
+const redisTimeout = 5 * time.Second
+
 const setups = `| Contender | Set-up | Codec for structs |
 |---|---|---|
-| corral | GetOrFetch on a go-redis client; WithLocal for local hits | JSON, its default |
+| corral | GetOrFetch on a go-redis client, with that client's timeout of 5 s; WithLocal for local hits | JSON, its default |
 | plain GET | go-redis GET; on a miss, fetch and SET | JSON |
 | GET + singleflight | the same, with the miss inside x/sync's singleflight | JSON |
 | go-redis/cache | Once; TinyLFU for local hits | MessagePack, with S2 from 64 bytes, its default |
@@ -47,7 +50,7 @@ type instance[T any] struct {
 // failures that GetOrFetch hides by going to the origin.
 func openCache(addr string, opts ...corral.Option) (*corral.Cache, func() error, error) {
 	client := redis.NewClient(&redis.Options{Addr: addr})
-	c, err := corral.New(client, opts...)
+	c, err := corral.New(client, append([]corral.Option{corral.WithRedisTimeout(redisTimeout)}, opts...)...)
 	if err != nil {
 		return nil, nil, errors.Join(err, client.Close())
 	}

@@ -37,7 +37,7 @@ func heapAt[T any](ctx context.Context, b *bench, c contender[T], values shape[T
 	before, o := liveHeap(), &origin[T]{shape: values}
 	// A closed Cache stays reachable for a moment, and would be in the next baseline.
 	defer func() {
-		for limit := time.Now().Add(2 * time.Second); liveHeap() > before+200e3 && time.Now().Before(limit); {
+		for limit := time.Now().Add(2 * redisTimeout); liveHeap() > before+200e3 && time.Now().Before(limit); {
 			time.Sleep(50 * time.Millisecond)
 		}
 	}()
