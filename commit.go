@@ -140,11 +140,11 @@ func (j *job) conclude(f *flight) {
 	c, res := j.c, &f.result
 	switch {
 	case f.unstored == nil && !res.omitted:
-		j.keepLocal(f.key, f.ticket, res.entry, res.value, written)
+		j.keepLocal(f.key, f.ticket, res.entry, res.value, j.holding, written)
 		j.wrote(j.ctx, f.key, j.causeOf(f), &res.entry)
 		return
 	case f.offline() && res.entry.Answers() && errors.Is(f.unstored, f.alone):
-		j.keepLocal(f.key, f.ticket, res.entry, res.value, unconfirmed)
+		j.keepLocal(f.key, f.ticket, res.entry, res.value, j.holding, unconfirmed)
 		return
 	case errors.Is(f.unstored, store.ErrRevoked):
 		c.reporter.revoked.Add(1)
@@ -180,6 +180,5 @@ func (j *job) announce(flights []*flight, writes []store.Write) {
 		}
 	}
 	c.store.Release(stuck)
-	c.store.Announce(j.ctx, awaited, true)
-	c.store.Announce(j.ctx, filled, false)
+	c.store.Announce(awaited, filled)
 }

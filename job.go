@@ -5,6 +5,7 @@ import (
 	"time"
 
 	"github.com/corralcache/corral/internal/entry"
+	"github.com/corralcache/corral/internal/local"
 )
 
 const defaultFetchTimeout = 30 * time.Second
@@ -34,6 +35,7 @@ type plan struct {
 	batch   bool
 	fetch   func(context.Context, []*flight) ([]result, error)
 	decodes func(*entry.Entry) bool
+	holding func(any) *local.Copy
 }
 
 func (k *call[T]) plan(ctx context.Context, from origin[T]) *plan {
@@ -45,6 +47,7 @@ func (k *call[T]) plan(ctx context.Context, from origin[T]) *plan {
 			p.timeout = max(p.timeout, time.Until(deadline))
 		}
 	}
+	p.holding = local.Holding[T]
 	p.decodes = func(e *entry.Entry) bool {
 		if e.Kind == entry.NotFound {
 			return true

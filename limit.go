@@ -16,6 +16,10 @@ const (
 	maxQueued    = 1024
 	maxRefreshes = 64 // early ones at once
 	censusPeriod = 2 * time.Second
+
+	// A fetch that starts late crowds the ones after it. This much room between
+	// turns keeps every second under the rate if none is over 30 ms late.
+	turnSlack = 1.03
 )
 
 // errDeserted reaches nobody: it ends flights that have no callers and take on none.
@@ -47,7 +51,7 @@ func (c *Cache) initLimits() {
 		l.refreshes = make(chan struct{}, max(c.fetchLimit/2, 1))
 	}
 	if c.fleetRate > 0 {
-		l.interval = time.Duration(min(float64(time.Second)/c.fleetRate, float64(24*time.Hour)))
+		l.interval = time.Duration(min(turnSlack*float64(time.Second)/c.fleetRate, float64(24*time.Hour)))
 		l.turnstile = make(chan struct{}, int(min(1+c.fleetRate/200, 64)))
 		l.census.start(c, censusPeriod, func(ctx context.Context) error {
 			n, err := c.store.Census(ctx, 5*censusPeriod)

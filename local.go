@@ -52,22 +52,26 @@ func (k *call[T]) readLocal(r *reading[T]) bool {
 // sharesValues reports whether one decoded value may serve all callers.
 func (r *rules) sharesValues() bool { return r.kind.typ.Flat || r.shared }
 
-// keepLocal offers the local tier an entry and its decoded value.
-func (r *rules) keepLocal(key string, ticket local.Ticket, e entry.Entry, value any, from source) {
+// keepLocal offers the local tier an entry and its decoded value, which is of
+// the type that holding is for.
+func (r *rules) keepLocal(key string, ticket local.Ticket, e entry.Entry, value any, holding func(any) *local.Copy, from source) {
 	c := r.c
 	if c.local == nil {
 		return
 	}
+	var kept *local.Copy
+	if value != nil && r.sharesValues() {
+		kept = holding(value)
+		if r.kind.typ.Flat {
+			e.Payload = ""
+		}
+	} else {
+		kept = &local.Copy{}
+	}
 	now := c.store.Now()
-	kept := &local.Copy{Entry: e, Taken: now, Until: now.Add(c.localMaxAge)}
+	kept.Entry, kept.Taken, kept.Until = e, now, now.Add(c.localMaxAge)
 	if from == unconfirmed {
 		kept.Until = min(kept.Until, now.Add(blindFor))
-	}
-	if value != nil && r.sharesValues() {
-		kept.Value = value
-		if r.kind.typ.Flat {
-			kept.Entry.Payload = ""
-		}
 	}
 	c.local.Put(key, ticket, kept, from != read)
 }

@@ -68,8 +68,8 @@ func WithFetchLimit(n int) Option {
 	return cacheOption(func(c *config) { c.fetchLimit = n })
 }
 
-// WithFleetRate spaces the fetches of all instances evenly, at most perSecond a
-// second; 0, the default, is no limit. A batch counts as one fetch. Fetches wait
+// WithFleetRate spaces the fetches of all instances evenly, at 97 % of perSecond
+// so that those that start late do not exceed it; 0, the default, is no limit. A batch counts as one fetch. Fetches wait
 // as they do for [WithFetchLimit], and keep their locks meanwhile.
 //
 // While Redis is away, and under [WithoutLock], each instance keeps to an equal

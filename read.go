@@ -162,7 +162,7 @@ func (k *call[T]) accept(ctx context.Context, r *reading[T], got store.Reading, 
 		r.state = missing
 		k.c.fault(ctx, faultUndecodable, r.key, err)
 	} else if r.state == fresh && r.down == nil {
-		k.keepLocal(r.key, ticket, r.entry, decoded, read)
+		k.keepLocal(r.key, ticket, r.entry, decoded, local.Holding[T], read)
 	}
 }
 

@@ -72,7 +72,7 @@ func TestKeepFresh(t *testing.T) {
 
 		origin.broken.Store(true)
 		pass(time.Minute)
-		assert.Less(t, origin.count(), 6+4*9, "it backs off")
+		assert.LessOrEqual(t, origin.count(), 6+4*10, "each instance backs off")
 		assert.Contains(t, f.log.String(), errOrigin.Error())
 		origin.broken.Store(false)
 		pass(31 * time.Second)

@@ -39,8 +39,8 @@ type Stats struct {
 
 // reporter is the state behind Stats, the log and the observers.
 type reporter struct {
-	localHits, redisHits, staleHits, notFoundHits, misses, coalesced atomic.Uint64
-	fetches, refreshes, fetchErrors, lockWaits, takeovers, revoked   atomic.Uint64
+	redisHits, staleHits, notFoundHits, misses, coalesced          atomic.Uint64
+	fetches, refreshes, fetchErrors, lockWaits, takeovers, revoked atomic.Uint64
 
 	faults [faultKinds]faultLog
 
@@ -57,7 +57,7 @@ func (c *Cache) Stats() Stats {
 	}
 	r := &c.reporter
 	s := Stats{
-		LocalHits:      r.localHits.Load(),
+		LocalHits:      c.local.Hits(),
 		StaleHits:      r.staleHits.Load(),
 		NotFoundHits:   r.notFoundHits.Load(),
 		Misses:         r.misses.Load(),
@@ -83,21 +83,27 @@ func (c *Cache) Stats() Stats {
 // served counts the end of a read.
 func (r *rules) served(ctx context.Context, s *sight) {
 	rep := &r.c.reporter
-	counter, outcome := &rep.redisHits, "redis"
+	var outcome string
 	switch {
 	case s.state == stale:
-		counter, outcome = &rep.staleHits, "stale"
+		rep.staleHits.Add(1)
+		outcome = "stale"
 	case s.state != fresh || s.late:
-		counter, outcome = &rep.misses, "miss"
+		rep.misses.Add(1)
+		outcome = "miss"
 	case s.entry.Kind == entry.NotFound:
-		counter, outcome = &rep.notFoundHits, "not_found"
+		rep.notFoundHits.Add(1)
+		outcome = "not_found"
 	case s.local:
-		counter, outcome = &rep.localHits, "local"
+		r.c.local.CountHit()
+		outcome = "local"
+	default:
+		rep.redisHits.Add(1)
+		outcome = "redis"
 	}
-	counter.Add(1)
 	if len(r.c.observers) > 0 {
 		var age time.Duration
-		if counter != &rep.misses {
+		if outcome != "miss" {
 			age = max(s.at.Sub(s.entry.Written), 0)
 		}
 		r.c.observe(ctx, Event{Kind: EventRequest, Key: s.key, Outcome: outcome, Duration: age})

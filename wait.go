@@ -13,6 +13,7 @@ import (
 const (
 	firstPoll = 25 * time.Millisecond
 	lastPoll  = 200 * time.Millisecond
+	idlePoll  = time.Second // while notifications arrive, polls are only for a plain DEL
 
 	// After sitting through this many holders that ended without a value, a
 	// waiter fetches for its own process rather than queue behind the fleet.
@@ -47,6 +48,9 @@ func (j *job) wait(flights []*flight) {
 		}
 		c.store.Listen()
 		if all {
+			if c.store.Listening() {
+				pause = idlePoll
+			}
 			// A dead holder's lease is taken over when it ends, not a poll later.
 			spread := pause + time.Duration(len(flights))*50*time.Microsecond
 			poll.Reset(min(spread/2+rand.N(spread), soonest))

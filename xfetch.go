@@ -7,6 +7,9 @@ import (
 	"time"
 )
 
+// maxLogU bounds -ln(u) for a u that has 53 bits.
+const maxLogU = 37
+
 // xfetch reports whether a read should refresh an entry, for u uniform in (0, 1].
 func xfetch(remaining, delta time.Duration, beta, u float64) bool {
 	return beta > 0 && -float64(delta)*beta*math.Log(u) >= float64(remaining)
@@ -38,7 +41,7 @@ func (r *rules) refreshDue(s *sight) bool {
 		due = true
 	case r.ageWindow > 0: // every instance draws the same number: the entry's ID
 		due = pickedByAge(remaining, e.Expiry.Sub(e.Written), r.ageWindow, r.ageExponent, float64(e.ID>>11)/(1<<53))
-	default:
+	case float64(remaining) < float64(e.Delta)*r.beta*maxLogU: // spares most hits the draw
 		due = xfetch(remaining, e.Delta, r.beta, 1-rand.Float64())
 	}
 	return due && !e.Leased(s.at) && s.at >= r.c.backoffs.until(e)

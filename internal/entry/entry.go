@@ -111,7 +111,11 @@ func (e *Entry) Encode(ahead Time) string {
 	h[atFailures] = e.Failures
 	be.PutUint64(h[AtToken:], e.Token)
 	be.PutUint64(h[AtDeadline:], uint64(e.Deadline.shift(ahead)))
-	return string(h[:]) + e.Payload
+	var whole strings.Builder
+	whole.Grow(HeaderSize + len(e.Payload))
+	whole.Write(h[:])
+	whole.WriteString(e.Payload)
+	return whole.String()
 }
 
 // Decode is the inverse of Encode. Anything else is Corrupt; if it has a whole

@@ -164,12 +164,12 @@ func TestHistory(t *testing.T) {
 }
 
 func TestHistoryFailsWithoutTheOwnershipCheck(t *testing.T) {
-	const check, store = "if not owns(head, ARGV[2]) then return 0 end\n", "put("
+	const check, never = "if lease:sub(2) ~= ARGV[2] then", "if false then"
 	var removed atomic.Bool
 	// The server never learns the true script, so every commit comes back as an EVAL.
 	remove := func(cmd redis.Cmder) {
-		if args := cmd.Args(); cmd.Name() == "eval" && strings.Contains(args[1].(string), check+store) {
-			args[1] = strings.Replace(args[1].(string), check+store, store, 1)
+		if args := cmd.Args(); cmd.Name() == "eval" && strings.Contains(args[1].(string), check) {
+			args[1] = strings.Replace(args[1].(string), check, never, 1)
 			removed.Store(true)
 		}
 	}

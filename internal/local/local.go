@@ -8,6 +8,7 @@ import (
 	"sync/atomic"
 
 	"github.com/maypok86/otter/v2"
+	"github.com/maypok86/otter/v2/stats"
 
 	"github.com/corralcache/corral/internal/entry"
 )
@@ -18,12 +19,22 @@ const overhead = 320
 
 // Copy is a local copy of an entry. It is not changed once it is in the tier.
 type Copy struct {
-	Entry entry.Entry
-	Value any        // a pointer to the decoded value, if that is kept
 	Taken entry.Time // when it was last known to be current
 	Until entry.Time
-
 	epoch uint64
+	Value any // a pointer to the decoded value, if that is kept
+	Entry entry.Entry
+}
+
+// Holding returns a Copy that keeps value, a *T. They share an allocation,
+// because a hit spends most of its time waiting for memory.
+func Holding[T any](value any) *Copy {
+	both := &struct {
+		value T
+		Copy
+	}{value: *value.(*T)}
+	both.Value = &both.value
+	return &both.Copy
 }
 
 // Tier holds the copies. A nil *Tier holds nothing.
@@ -31,6 +42,7 @@ type Tier struct {
 	copies  *otter.Cache[string, *Copy]
 	epoch   atomic.Uint64 // counts calls of Clear
 	seed    maphash.Seed
+	hits    *stats.Counter // striped: cores would queue for one atomic
 	stripes [1024]stripe
 }
 
@@ -60,7 +72,7 @@ func New(maxBytes int64) (*Tier, error) {
 		Weigher:       weigh,
 		Executor:      func(upkeep func()) { upkeep() }, // no goroutine that Close would have to stop
 	})
-	return &Tier{copies: copies, seed: maphash.MakeSeed()}, err
+	return &Tier{copies: copies, seed: maphash.MakeSeed(), hits: stats.NewCounter()}, err
 }
 
 func weigh(key string, c *Copy) uint32 {
@@ -82,6 +94,17 @@ func (t *Tier) Get(key string, now entry.Time) *Copy {
 		return nil
 	}
 	return c
+}
+
+// CountHit counts a read that a copy answered.
+func (t *Tier) CountHit() { t.hits.RecordHits(1) }
+
+// Hits returns that count.
+func (t *Tier) Hits() uint64 {
+	if t == nil {
+		return 0
+	}
+	return t.hits.Snapshot().Hits
 }
 
 // Ticket returns a ticket for key.

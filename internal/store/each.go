@@ -28,6 +28,12 @@ type builder func(i int, key string, sh *shard) step
 // that the timeout bounds a round trip rather than the whole job, and gives up
 // on a shard that has let one time out.
 func (s *Store) each(ctx context.Context, keys []string, chunk int, build builder) []result {
+	switch len(keys) {
+	case 0:
+		return nil
+	case 1:
+		return []result{s.single(ctx, keys[0], build)}
+	}
 	job := fanOut{s: s, keys: keys, build: build, results: make([]result, len(keys))}
 	for from := 0; from < len(keys); from += chunk {
 		if err := job.run(ctx, from, min(from+chunk, len(keys))); err != nil {
@@ -38,6 +44,22 @@ func (s *Store) each(ctx context.Context, keys []string, chunk int, build builde
 		}
 	}
 	return job.results
+}
+
+// single is each for one key, which needs no sorting by shard.
+func (s *Store) single(ctx context.Context, key string, build builder) result {
+	key = s.Prefix + key
+	sh, err := s.shardOf(ctx, key)
+	if err != nil {
+		return result{reply: reply{err: err}}
+	}
+	st := build(0, key, sh)
+	st.key = key
+	val, err := s.one(ctx, st.lane, st.op)
+	if st.script != nil && forbidden(err) {
+		s.refuseScripts()
+	}
+	return result{reply{val, err}, sh.offset()}
 }
 
 type fanOut struct {

@@ -21,6 +21,11 @@ const (
 	maxStuck   = 32 // workers given up on that go-redis has not yet let go of
 
 	stallTimeouts = 2
+
+	// With crowd commands on the wire, the next batch waits for them, or until
+	// it is half as large, or for maxHold if they are slow.
+	crowd   = 8
+	maxHold = 2 * time.Millisecond
 )
 
 // A lane is a queue of commands for one shard, and the workers that send them.
@@ -46,6 +51,7 @@ type lane struct {
 	crowded  bool // the last batch served several callers
 	watchdog *time.Timer
 	watching bool
+	holding  bool // a timer will end the wait for the crowd
 }
 
 type worker struct {
@@ -92,8 +98,36 @@ func (l *lane) submit(ops ...*op) {
 	}
 }
 
-// wakeLocked sends one worker to the queue, unless one is on its way.
+// readyLocked reports whether a batch should go now. With few callers a round
+// trip of its own saves each of them time; with many it only costs CPU.
+func (l *lane) readyLocked() bool {
+	onWire := 0
+	for _, w := range l.sending {
+		onWire += len(w.batch)
+	}
+	if len(l.queue) == 0 || onWire < crowd || len(l.queue) >= min(onWire/2, l.maxBatch) {
+		return len(l.queue) > 0
+	}
+	if !l.holding {
+		l.holding = true
+		time.AfterFunc(maxHold, func() {
+			l.mu.Lock()
+			defer l.mu.Unlock()
+			l.holding = false
+			l.summonLocked()
+		})
+	}
+	return false
+}
+
 func (l *lane) wakeLocked() {
+	if !l.waking && l.readyLocked() {
+		l.summonLocked()
+	}
+}
+
+// summonLocked sends one worker to the queue, unless one is on its way.
+func (l *lane) summonLocked() {
 	switch {
 	case l.waking || len(l.queue) == 0:
 	case l.idle > 0:
@@ -136,7 +170,7 @@ func (l *lane) run() {
 			l.wakeLocked()
 			return
 		}
-		if len(l.queue) > 0 && !l.waking {
+		if !l.waking && l.readyLocked() {
 			l.waking = true
 			continue
 		}

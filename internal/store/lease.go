@@ -64,7 +64,7 @@ func (s *Store) claimLeases(claims []*Claim, ttl time.Duration) (broken []*Claim
 		}
 		o := op{args: []any{"set", key, blank, "nx", "px", millis(ttl)}}
 		if c.Seen.Kind != entry.Absent || earlier != 0 || c.RefreshOnly {
-			o = claimScript.call(sh, field(c.Token), field(earlier), millis(ttl), field(c.Seen.ID), blank, c.Polite)
+			o = claimScript.call(sh, key, field(c.Token), field(earlier), millis(ttl), field(c.Seen.ID), blank, c.Polite)
 		}
 		o.once, o.spare = true, true
 		return sh.write(o)
@@ -122,8 +122,8 @@ func (s *Store) Watch(watches []Watch) {
 		return
 	}
 	hidden := s.pending.hidden(keys)
-	results := s.each(s.ctx, keys, writeBatch, func(i int, _ string, sh *shard) step {
-		o := watchScript.call(sh, field(watches[i].Seen.ID))
+	results := s.each(s.ctx, keys, writeBatch, func(i int, key string, sh *shard) step {
+		o := watchScript.call(sh, key, field(watches[i].Seen.ID))
 		o.spare = true
 		return sh.write(o)
 	})
@@ -153,8 +153,8 @@ type Lease struct {
 // Renew makes the leases that are still held last for ttl from now.
 func (s *Store) Renew(leases []Lease, ttl time.Duration) error {
 	keys := keysOf(leases, func(l *Lease) string { return l.Key })
-	return firstError(s.each(s.ctx, keys, writeBatch, func(i int, _ string, sh *shard) step {
-		return sh.write(renewScript.call(sh, field(leases[i].Token), millis(ttl)))
+	return firstError(s.each(s.ctx, keys, writeBatch, func(i int, key string, sh *shard) step {
+		return sh.write(renewScript.call(sh, key, field(leases[i].Token), millis(ttl)))
 	}))
 }
 
@@ -176,9 +176,11 @@ func (s *Store) Commit(writes []*Write) {
 	s.endLeases(writes, func(w *Write, key string, sh *shard) op {
 		value := w.Entry.Encode(sh.offset())
 		s.bulky.note(w.Key, len(value))
-		o := plainSet(key, value, w.Keep, w.IfAbsent)
+		var o op
 		if w.Token != 0 {
-			o = commitScript.call(sh, field(w.Token), value, millis(w.Keep))
+			o = commitScript.call(sh, key, field(w.Token), value, millis(w.Keep))
+		} else {
+			o = plainSet(key, value, w.Keep, w.IfAbsent)
 		}
 		o.size = len(value)
 		return o
@@ -192,9 +194,9 @@ func (s *Store) Commit(writes []*Write) {
 
 // Release gives the leases up.
 func (s *Store) Release(writes []*Write) {
-	s.endLeases(writes, func(w *Write, _ string, sh *shard) op {
+	s.endLeases(writes, func(w *Write, key string, sh *shard) op {
 		unleased := entry.Entry{RetryAfter: w.Entry.RetryAfter, Failures: w.Entry.Failures}
-		return releaseScript.call(sh, field(w.Token), unleased.Encode(sh.offset())[entry.AtRetryAfter:])
+		return releaseScript.call(sh, key, field(w.Token), unleased.Encode(sh.offset())[entry.AtRetryAfter:])
 	})
 }
 

@@ -11,8 +11,8 @@ import (
 // An op is one command on its way through a lane.
 type op struct {
 	key    string  // with the prefix
-	args   []any   // the whole command, or a script's arguments; nil is GET
-	script *script // takes key as its one key
+	args   []any   // the whole command; nil is GET
+	script *script // if args is an EVALSHA
 	size   int     // bytes expected to travel with it, if they are many
 	probe  bool    // passes an open breaker
 	spare  bool    // its caller can do without, and had better not wait on a stalled lane
@@ -47,25 +47,25 @@ func (o *op) finishLocked(val any, err error) {
 }
 
 func (o *op) command(ctx context.Context, loadScript bool) *redis.Cmd {
-	switch {
-	case o.args == nil:
-		return redis.NewCmd(ctx, "get", o.key)
-	case o.script == nil:
-		return redis.NewCmd(ctx, o.args...)
-	case loadScript:
-		return redis.NewCmd(ctx, append([]any{"eval", o.script.source, 1, o.key}, o.args...)...)
-	default:
-		return redis.NewCmd(ctx, append([]any{"evalsha", o.script.sha, 1, o.key}, o.args...)...)
+	args := o.args
+	if args == nil {
+		args = []any{"get", o.key}
+	} else if o.script != nil && loadScript {
+		args = append([]any{"eval", o.script.source}, args[2:]...)
 	}
+	return redis.NewCmd(ctx, args...)
 }
 
 // one runs o on l. If ctx ends first, o still goes out.
 func (s *Store) one(ctx context.Context, l *lane, o *op) (any, error) {
-	o.done = make(chan struct{}, 1)
+	if o.done, _ = s.signals.Get().(chan struct{}); o.done == nil {
+		o.done = make(chan struct{}, 1)
+	}
 	l.submit(o)
 	if err := await(ctx, o.done, 1); err != nil {
 		return nil, err
 	}
+	s.signals.Put(o.done)
 	return o.val, o.err
 }
 

@@ -4,6 +4,7 @@ import (
 	"context"
 	"encoding/binary"
 	"slices"
+	"sync"
 )
 
 // The channels. A message on changes or fills is the sender's ID, in 8 bytes,
@@ -17,10 +18,46 @@ var (
 
 const keysPerMessage = 256
 
-// Announce tells the other instances that keys have changed: all of them if
-// awaited is set, and otherwise those with a local tier. If it cannot, it
-// reports that and tries again later.
-func (s *Store) Announce(ctx context.Context, keys []string, awaited bool) {
+// An outbox gathers the keys that end while its last message is on the wire.
+type outbox struct {
+	mu              sync.Mutex
+	awaited, filled []string
+	sending         sync.WaitGroup
+	busy            bool
+}
+
+// Announce tells the other instances, in the background, how leases ended: all
+// of them of the awaited keys, and those with a local tier of the filled ones.
+func (s *Store) Announce(awaited, filled []string) {
+	box := &s.outbox
+	box.mu.Lock()
+	defer box.mu.Unlock()
+	box.awaited, box.filled = append(box.awaited, awaited...), append(box.filled, filled...)
+	if !box.busy && len(awaited)+len(filled) > 0 {
+		box.busy = true
+		box.sending.Go(s.emptyOutbox)
+	}
+}
+
+// emptyOutbox cannot fall behind: a message takes many keys, and failing is
+// bounded by the timeout.
+func (s *Store) emptyOutbox() {
+	for box := &s.outbox; ; {
+		box.mu.Lock()
+		awaited, filled := box.awaited, box.filled
+		box.awaited, box.filled = nil, nil
+		box.busy = len(awaited)+len(filled) > 0
+		box.mu.Unlock()
+		if len(awaited)+len(filled) == 0 {
+			return
+		}
+		s.announce(s.ctx, awaited, true)
+		s.announce(s.ctx, filled, false)
+	}
+}
+
+// announce publishes keys, or else reports that and tries again later.
+func (s *Store) announce(ctx context.Context, keys []string, awaited bool) {
 	if err := s.publish(ctx, keys, awaited); err != nil {
 		if ctx.Err() == nil {
 			s.Events.Fault(err)

@@ -24,15 +24,7 @@ type Reading struct {
 // A key of another type is Absent: MGET cannot tell, and Claim will.
 func (s *Store) Read(ctx context.Context, key string) Reading {
 	hidden := s.pending.hides(key)
-	full := s.Prefix + key
-	sh, err := s.shardOf(ctx, full)
-	if err != nil {
-		return Reading{Err: err}
-	}
-	st := s.readStep(key, sh)
-	st.key = full
-	val, err := s.one(ctx, st.lane, st.op)
-	return s.reading(key, result{reply{val, err}, sh.offset()}, hidden)
+	return s.reading(key, s.single(ctx, key, func(_ int, _ string, sh *shard) step { return s.readStep(key, sh) }), hidden)
 }
 
 // ReadMany is Read for several keys, in one round trip for each shard.

@@ -4,6 +4,7 @@ import (
 	"context"
 	"encoding/binary"
 	"errors"
+	"slices"
 	"strconv"
 	"strings"
 	"time"
@@ -13,7 +14,10 @@ import (
 	"github.com/corralcache/corral/internal/entry"
 )
 
-type script struct{ source, sha string }
+type script struct {
+	source string
+	sha    any // a string, boxed once
+}
 
 // prelude starts every script. Each has one key, and as ARGV[1] the caller's
 // idea of the time, which stands in where TIME is refused. Offsets count from
@@ -37,8 +41,7 @@ local function timeAt(head, at)
   for i = 1, 8 do n = n * 256 + head:byte(at + i) end
   return n
 end
--- The milliseconds left of the lease. Without a value, the key's TTL is the lease.
-local function held(head)
+local function held(head) -- milliseconds left; without a value, the key's TTL is the lease
   if field(head, $TOKEN) == NONE then return 0 end
   if empty(head) then return redis.call('PTTL', key) + 1 end
   return math.min(math.max(math.ceil((timeAt(head, $DEADLINE) - now()) / 1000), 0), 1e9)
@@ -92,13 +95,15 @@ if not owns(head, ARGV[2]) then return 0 end
 hold(head, ARGV[2], ARGV[3])
 return 1`)
 
-	// The new entry's ID is the token, by which a repeated commit knows itself.
+	// Every miss runs this, so it reads no more than it must. The new entry's ID
+	// is the token, by which a repeated commit knows itself.
 	commitScript = newScript(`
-local head = header()
-if head and field(head, $ID) == ARGV[2] then return 2 end
-if not owns(head, ARGV[2]) then return 0 end
+local lease = redis.call('GETRANGE', key, '$AWAITED', '$TOKEN_END')
+if lease:sub(2) ~= ARGV[2] then
+  return redis.call('GETRANGE', key, $ID, $ID + 7) == ARGV[2] and 2 or 0
+end
 put(ARGV[3], ARGV[4])
-return 1 + head:byte($AWAITED + 1)`)
+return lease:byte() == 1 and 2 or 1`)
 
 	releaseScript = newScript(`
 local head = header()
@@ -124,7 +129,15 @@ return wait`)
 	probeScript = newScript(`return 1`)
 )
 
+// newScript returns body after those of the prelude's functions that it needs:
+// Redis defines them anew for every call.
 func newScript(body string) *script {
+	parts := strings.Split(prelude, "\nlocal function ")
+	for _, part := range slices.Backward(parts[1:]) {
+		if name, _, _ := strings.Cut(part, "("); strings.Contains(body, name+"(") {
+			body = "\nlocal function " + part + body
+		}
+	}
 	var magic strings.Builder
 	for _, b := range []byte(entry.Magic) {
 		magic.WriteString(`\` + strconv.Itoa(int(b)))
@@ -133,14 +146,15 @@ func newScript(body string) *script {
 	source := strings.NewReplacer(
 		"$MAGIC", magic.String(), "$SIZE", n(entry.HeaderSize), "$KIND", n(entry.AtKind), "$CLAIMED", n(int(entry.Claimed)),
 		"$ID", n(entry.AtID), "$RETRY", n(entry.AtRetryAfter), "$AWAITED", n(entry.AtAwaited),
-		"$TOKEN", n(entry.AtToken), "$DEADLINE", n(entry.AtDeadline),
-	).Replace(prelude + body)
+		"$TOKEN_END", n(entry.AtToken+7), "$TOKEN", n(entry.AtToken), "$DEADLINE", n(entry.AtDeadline),
+	).Replace(parts[0] + body)
 	return &script{source, redis.NewScript(source).Hash()}
 }
 
-// call returns an op that runs sc on the shard.
-func (sc *script) call(sh *shard, args ...any) op {
-	return op{script: sc, args: append([]any{int64(sh.now())}, args...)}
+// call returns an op that runs sc on a Redis key.
+func (sc *script) call(sh *shard, key string, args ...any) op {
+	all := append(make([]any, 0, 5+len(args)), "evalsha", sc.sha, 1, key, int64(sh.now()))
+	return op{script: sc, args: append(all, args...)}
 }
 
 // field returns a token or ID as it stands in a header.
@@ -175,8 +189,8 @@ func (s *Store) refuseScripts() {
 
 // run runs a script that its caller can do without.
 func (s *Store) run(ctx context.Context, key string, sc *script, args ...any) result {
-	return s.each(ctx, []string{key}, 1, func(_ int, _ string, sh *shard) step {
-		o := sc.call(sh, args...)
+	return s.each(ctx, []string{key}, 1, func(_ int, key string, sh *shard) step {
+		o := sc.call(sh, key, args...)
 		o.spare = true
 		return sh.write(o)
 	})[0]

@@ -61,8 +61,10 @@ type Store struct {
 	routes
 	scripts    atomic.Int64 // scriptsWork, or when to try them next
 	refusals   [features]atomic.Bool
+	signals    sync.Pool // of drained op.done channels
 	bulky      bulkyKeys
 	pending    pendingKeys
+	outbox     outbox
 	subscriber subscriber
 
 	ctx  context.Context // ends at Close
@@ -91,6 +93,7 @@ func (s *Store) Now() entry.Time { return s.epoch.Add(time.Since(s.start)) }
 // and stops the Store's goroutines. One that go-redis holds on a dead socket is
 // abandoned after the timeout, and ends with the client's own.
 func (s *Store) Close() (undeleted int) {
+	s.outbox.sending.Wait()
 	ctx, cancel := context.WithTimeout(s.ctx, s.Timeout)
 	defer cancel()
 	undeleted = s.retryPending(ctx)

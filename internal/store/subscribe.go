@@ -28,6 +28,7 @@ var errSilent = errors.New("the subscription does not answer its heartbeat")
 
 type subscriber struct {
 	started atomic.Bool
+	live    atomic.Bool
 	heard   atomic.Int64
 
 	firstOnce sync.Once
@@ -56,11 +57,15 @@ func (s *Store) AwaitSubscription(ctx context.Context) {
 // Heard returns a time up to which every announcement has been passed on.
 func (s *Store) Heard() entry.Time { return entry.Time(s.subscriber.heard.Load()) }
 
+// Listening reports whether announcements seem to be getting through.
+func (s *Store) Listening() bool { return s.subscriber.live.Load() && !s.refusals[Publishing].Load() }
+
 func (sub *subscriber) tried() { sub.firstOnce.Do(func() { close(sub.first) }) }
 
 func (s *Store) keepSubscribed() {
 	for {
 		err := s.subscribe()
+		s.subscriber.live.Store(false)
 		s.subscriber.tried()
 		pause := resubscribe
 		switch {
@@ -102,6 +107,7 @@ func (s *Store) subscribe() error {
 		switch m := received.(type) {
 		case *redis.Subscription: // also after go-redis has reconnected by itself
 			if m.Count == len(channels) {
+				s.subscriber.live.Store(true)
 				s.Events.Subscribed()
 				s.subscriber.heard.Store(max(int64(began), int64(s.Heard())))
 				s.subscriber.tried()

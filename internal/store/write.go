@@ -43,7 +43,7 @@ func (s *Store) set(ctx context.Context, key string, e *entry.Entry, keep time.D
 		fence = s.Now().Add(s.Timeout)
 		o := plainSet(full, value, keep, false)
 		if fenced {
-			o = setScript.call(sh, int64(fence+sh.offset()), value, millis(keep))
+			o = setScript.call(sh, full, int64(fence+sh.offset()), value, millis(keep))
 		}
 		o.once, o.size = true, len(value)
 		return sh.write(o)
@@ -86,7 +86,7 @@ func (s *Store) del(ctx context.Context, keys []string) (gone, failed []string, 
 // ones before it, and the other instances must hear of it.
 func (s *Store) written(ctx context.Context, keys []string, began mark) {
 	s.settle(keys, began)
-	s.Announce(ctx, keys, true)
+	s.announce(ctx, keys, true)
 }
 
 // mayLand reports whether a write that failed with err may have run, or may yet.
