@@ -7,6 +7,7 @@ import (
 	"time"
 
 	"github.com/go-redis/cache/v9"
+	"github.com/maypok86/otter/v2"
 	"github.com/redis/go-redis/v9"
 	"github.com/redis/rueidis"
 	"github.com/redis/rueidis/rueidisaside"
@@ -37,6 +38,7 @@ Each caller has a cancellable context with a deadline, made once for its turn, a
 type contender[T any] struct {
 	name   string
 	corral bool
+	floor  bool // no cache over Redis, so no peer: it shows what a lookup alone costs
 	open   func(addr string, o *origin[T]) (instance[T], error)
 }
 
@@ -131,6 +133,22 @@ func rueidisAside[T any](local bool) contender[T] {
 			return o.decode(stored)
 		}
 		return instance[T]{get, func() error { client.Close(); return nil }}, err
+	}}
+}
+
+// bareOtter is the map under corral's local tier, with no expiry and no Redis.
+func bareOtter[T any](keys int) contender[T] {
+	return contender[T]{name: "bare otter lookup", floor: true, open: func(_ string, o *origin[T]) (instance[T], error) {
+		c, err := otter.New(&otter.Options[string, T]{MaximumSize: 2 * keys})
+		get := func(_ context.Context, key string, id int) (T, error) {
+			v, found := c.GetIfPresent(key)
+			if !found {
+				v = o.fetch(id)
+				c.Set(key, v)
+			}
+			return v, nil
+		}
+		return instance[T]{get, func() error { return nil }}, err
 	}}
 }
 

@@ -41,8 +41,8 @@ func main() {
 		cfg.run, err = regexp.Compile("^(?:" + s + ")$")
 		return err
 	})
-	flag.DurationVar(&cfg.duration, "duration", time.Second, "length of one contender's turn; halved where there is no target, times four for counting")
-	flag.IntVar(&cfg.rounds, "rounds", 3, "turns for each contender, of which the median is reported")
+	flag.DurationVar(&cfg.duration, "duration", 500*time.Millisecond, "length of one contender's turn; halved where there is no target, times eight for counting")
+	flag.IntVar(&cfg.rounds, "rounds", 9, "turns for each contender, of which the median is reported")
 	flag.IntVar(&cfg.keys, "keys", 10_000, "distinct keys; workloads of large values and of memory scale with it, and with fewer the memory figures are noise")
 	flag.StringVar(&cfg.profiles, "cpuprofile", "", "write a CPU profile of each of corral's turns to this `directory`")
 	list := flag.Bool("list", false, "list the workloads")

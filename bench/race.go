@@ -31,8 +31,8 @@ type load struct {
 
 // A score is the medians of a contender's turns.
 type score struct {
-	name   string
-	corral bool
+	name          string
+	corral, floor bool
 	sample
 	slowest, fastest float64
 }
@@ -69,7 +69,7 @@ func race[T any](name, title string, l load, values shape[T], contenders []conte
 		scores := make([]score, len(contenders))
 		for i, c := range contenders {
 			scores[i] = summarise(samples[i])
-			scores[i].name, scores[i].corral = c.name, c.corral
+			scores[i].name, scores[i].corral, scores[i].floor = c.name, c.corral, c.floor
 		}
 		return section{table: scoreTable(scores), verdicts: judge(title, scores)}, nil
 	}}

@@ -17,7 +17,7 @@ type judge func(work string, scores []score) []verdict
 func againstFastestPeer(s score, scores []score) (ratio float64, text string) {
 	var best score
 	for _, peer := range scores {
-		if !peer.corral && peer.rate > best.rate {
+		if !peer.corral && !peer.floor && peer.rate > best.rate {
 			best = peer
 		}
 	}
