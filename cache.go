@@ -102,6 +102,9 @@ func New(client redis.UniversalClient, opts ...Option) (*Cache, error) {
 // If Redis fails, GetOrFetch serves from fetch, and counts and logs the failure.
 func GetOrFetch[T any](ctx context.Context, c *Cache, key string, ttl time.Duration,
 	fetch func(context.Context) (T, error), opts ...EntryOption) (T, error) {
+	if v := calmHit[T](ctx, c, key, opts); v != nil && fetch != nil {
+		return *v, nil
+	}
 	var k call[T]
 	r := reading[T]{sight: sight{key: key}}
 	if err := k.initFetch(ctx, c, key, ttl, fetch, opts); err != nil {

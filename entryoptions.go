@@ -133,7 +133,8 @@ func WithEarlyExpiry(on bool) EntryOption {
 // WithAdaptiveTTL takes the TTL from the tier of the key's read rate across the
 // fleet, or from the call if no tier applies. The hotter a key, the staler it
 // may get. With no tiers given, over 100 reads a minute is 1200 s, over 50 600 s,
-// over 20 300 s, and the rest 30 s.
+// over 20 300 s, and the rest 30 s. Rates are estimates that err low: see
+// docs/how-it-works.md.
 func WithAdaptiveTTL(on bool, tiers ...Tier) EntryOption {
 	chosen := defaultTiers
 	if !on {

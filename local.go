@@ -21,6 +21,33 @@ const (
 	unconfirmed               // fetched while Redis was away
 )
 
+// calmHit is the short way through a local hit, for when keepLocal has worked out
+// that there is nothing to do but return the value.
+func calmHit[T any](ctx context.Context, c *Cache, key string, opts []EntryOption) *T {
+	if c == nil || c.local == nil || len(opts) > 0 || ctx == nil || ctx.Err() != nil {
+		return nil
+	}
+	kept, now := c.localCopy(key)
+	if kept == nil || now >= kept.Calm {
+		return nil
+	}
+	v, ok := kept.Value.(*T)
+	if ok {
+		c.local.CountHit()
+	}
+	return v
+}
+
+// localCopy returns the copy of key if it can be trusted, and the time.
+func (c *Cache) localCopy(key string) (*local.Copy, entry.Time) {
+	now := c.store.Now()
+	kept := c.local.Get(key, now)
+	if kept == nil || now >= max(kept.Taken, c.store.Heard()).Add(blindFor) {
+		return nil, now
+	}
+	return kept, now
+}
+
 // readLocal counts a read, and answers it from the local tier if it can.
 func (k *call[T]) readLocal(r *reading[T]) bool {
 	c := k.c
@@ -30,9 +57,8 @@ func (k *call[T]) readLocal(r *reading[T]) bool {
 	if c.local == nil {
 		return false
 	}
-	now := c.store.Now()
-	kept := c.local.Get(r.key, now)
-	if kept == nil || now >= max(kept.Taken, c.store.Heard()).Add(blindFor) || k.classify(&kept.Entry, now) != fresh {
+	kept, now := c.localCopy(r.key)
+	if kept == nil || k.classify(&kept.Entry, now) != fresh {
 		return false
 	}
 	v, decoded := kept.Value.(*T)
@@ -72,6 +98,9 @@ func (r *rules) keepLocal(key string, ticket local.Ticket, e entry.Entry, value 
 	kept.Entry, kept.Taken, kept.Until = e, now, now.Add(c.localMaxAge)
 	if from == unconfirmed {
 		kept.Until = min(kept.Until, now.Add(blindFor))
+	}
+	if r.plain && !r.countsReads() && len(c.observers) == 0 {
+		kept.Calm = r.calmUntil(&e)
 	}
 	c.local.Put(key, ticket, kept, from != read)
 }

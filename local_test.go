@@ -43,6 +43,11 @@ func TestLocalHitDoesNotAllocate(t *testing.T) {
 			_, _ = corral.GetOrFetch(bg, c, "k", time.Hour, fetch, corral.WithJitter(5), corral.WithNotFound(errNoRows, time.Minute))
 		}))
 		assert.EqualValues(t, 1001, c.Stats().LocalHits)
+
+		c = f.instance(corral.WithLocal(1 << 20))
+		get(t, c, "k", time.Hour, fetch)
+		assert.Zero(t, testing.AllocsPerRun(1000, func() { _, _ = corral.GetOrFetch(bg, c, "k", time.Hour, fetch) }))
+		assert.EqualValues(t, 1001, c.Stats().LocalHits)
 	})
 }
 

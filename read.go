@@ -22,8 +22,9 @@ type call[T any] struct {
 type rules struct {
 	c *Cache
 	settings
-	ttl  time.Duration
-	kind kind
+	plain bool // the settings are the Cache's defaults
+	ttl   time.Duration
+	kind  kind
 }
 
 // Calls of one kind can use each other's results.
@@ -38,8 +39,8 @@ func (k *call[T]) init(ctx context.Context, c *Cache, ttl time.Duration, opts []
 	if err := c.usable(ctx); err != nil {
 		return err
 	}
-	k.c, k.settings, k.ttl = c, c.defaults, ttl
-	if len(opts) > 0 {
+	k.c, k.settings, k.plain, k.ttl = c, c.defaults, len(opts) == 0, ttl
+	if !k.plain {
 		for _, opt := range opts {
 			if opt == nil {
 				return errNilOption

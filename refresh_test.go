@@ -119,6 +119,7 @@ func TestHotRefresh(t *testing.T) {
 func TestHotKeysAreBounded(t *testing.T) {
 	inBubble(t, func(t *testing.T, f *fleet) {
 		c := f.instance(corral.WithHotRefresh(1), corral.WithoutLock())
+		pass(time.Second) // between exchanges, so that single reads still count
 		_, err := corral.GetOrFetchMany(bg, c, span(0, 5000), strconv.Itoa, time.Hour, (&table{}).fetch)
 		require.NoError(t, err)
 		assert.Equal(t, 4096, c.HotKeys())

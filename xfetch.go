@@ -5,6 +5,8 @@ import (
 	"math"
 	"math/rand/v2"
 	"time"
+
+	"github.com/corralcache/corral/internal/entry"
 )
 
 // maxLogU bounds -ln(u) for a u that has 53 bits.
@@ -29,10 +31,22 @@ func leanSlow(estimate, measured time.Duration) time.Duration {
 	return max(measured, estimate-(estimate-measured)/4, time.Microsecond)
 }
 
+// calmUntil returns a time before which e is fresh and no hit refreshes it.
+func (s *settings) calmUntil(e *entry.Entry) entry.Time {
+	if e.Expiry == 0 {
+		return math.MaxInt64
+	}
+	lead := float64(e.Delta.Microseconds()) * s.beta * maxLogU
+	if s.ageWindow > 0 {
+		lead = float64(e.Expiry-e.Written) * s.ageWindow / 100
+	}
+	return e.Expiry - entry.Time(min(math.Ceil(lead), float64(e.Expiry)))
+}
+
 // refreshDue reports whether a hit should start a refresh.
 func (r *rules) refreshDue(s *sight) bool {
 	e := &s.entry
-	if e.Expiry == 0 || e.Version > r.version {
+	if s.at < r.calmUntil(e) || e.Version > r.version {
 		return false
 	}
 	var due bool
@@ -41,7 +55,7 @@ func (r *rules) refreshDue(s *sight) bool {
 		due = true
 	case r.ageWindow > 0: // every instance draws the same number: the entry's ID
 		due = pickedByAge(remaining, e.Expiry.Sub(e.Written), r.ageWindow, r.ageExponent, float64(e.ID>>11)/(1<<53))
-	case float64(remaining) < float64(e.Delta)*r.beta*maxLogU: // spares most hits the draw
+	default:
 		due = xfetch(remaining, e.Delta, r.beta, 1-rand.Float64())
 	}
 	return due && !e.Leased(s.at) && s.at >= r.c.backoffs.until(e)

@@ -112,7 +112,7 @@ func TestFailedRefreshBacksOff(t *testing.T) {
 func TestAgeRefreshIgnoresTheReadRate(t *testing.T) {
 	for _, step := range []time.Duration{time.Second, 10 * time.Millisecond} {
 		inBubble(t, func(t *testing.T, f *fleet) {
-			c := f.instance(corral.WithAgeRefresh(20, 1), corral.WithJitter(0), corral.WithLocal(1<<20))
+			c := f.instance(corral.WithAgeRefresh(20, 1), corral.WithInlineRefresh(true), corral.WithJitter(0), corral.WithLocal(1<<20))
 			const keys = 200
 			origin := &counter{}
 			for i := range keys {
@@ -122,7 +122,7 @@ func TestAgeRefreshIgnoresTheReadRate(t *testing.T) {
 			for range time.Second / step { // the first half of the window
 				pass(step)
 				for i := range keys {
-					get(t, c, strconv.Itoa(i), 10*time.Second, origin.fetch, corral.WithInlineRefresh(true))
+					get(t, c, strconv.Itoa(i), 10*time.Second, origin.fetch)
 				}
 			}
 			assert.InDelta(t, keys/2, origin.count()-keys, 42, "reading every %v", step) // six sigma

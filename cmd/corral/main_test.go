@@ -2,7 +2,6 @@ package main
 
 import (
 	"encoding/json"
-	"fmt"
 	"os"
 	"strings"
 	"testing"
@@ -10,7 +9,6 @@ import (
 
 	"github.com/stretchr/testify/assert"
 	"github.com/stretchr/testify/require"
-	"go.uber.org/goleak"
 
 	"github.com/corralcache/corral"
 	"github.com/corralcache/corral/internal/redistest"
@@ -27,12 +25,7 @@ func TestMain(m *testing.M) {
 		main()
 	}
 	_ = os.Unsetenv(redisURLVar) // it may name a Redis that matters
-	code := redistest.Main(m)
-	if err := goleak.Find(); code == 0 && err != nil {
-		fmt.Fprintln(os.Stderr, err)
-		code = 1
-	}
-	os.Exit(code)
+	os.Exit(redistest.Main(m))
 }
 
 type outcome struct {

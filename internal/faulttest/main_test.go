@@ -6,7 +6,6 @@ import (
 	"crypto/rand"
 	"errors"
 	"flag"
-	"fmt"
 	"log/slog"
 	"os"
 	"strconv"
@@ -17,7 +16,6 @@ import (
 
 	"github.com/redis/go-redis/v9"
 	"github.com/stretchr/testify/require"
-	"go.uber.org/goleak"
 
 	"github.com/corralcache/corral"
 	"github.com/corralcache/corral/internal/redistest"
@@ -30,12 +28,7 @@ func TestMain(m *testing.M) {
 	}
 	// The parallel tests mostly wait for Redis's timers, so cores are no limit.
 	_ = flag.Set("test.parallel", "8") // the command line is parsed later, and wins
-	code := redistest.Main(m)
-	if err := goleak.Find(); code == 0 && err != nil {
-		fmt.Fprintln(os.Stderr, err)
-		code = 1
-	}
-	os.Exit(code)
+	os.Exit(redistest.Main(m))
 }
 
 // patience bounds waits for things that are sure to happen.

@@ -21,6 +21,7 @@ const overhead = 320
 type Copy struct {
 	Taken entry.Time // when it was last known to be current
 	Until entry.Time
+	Calm  entry.Time // until then a call without options needs nothing but Value
 	epoch uint64
 	Value any // a pointer to the decoded value, if that is kept
 	Entry entry.Entry

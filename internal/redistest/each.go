@@ -2,6 +2,7 @@ package redistest
 
 import (
 	"bytes"
+	"fmt"
 	"os"
 	"runtime"
 	"sync"
@@ -9,6 +10,7 @@ import (
 	"time"
 
 	"github.com/redis/go-redis/v9/logging"
+	"go.uber.org/goleak"
 )
 
 // A shared server is started by the first test that needs it and stopped by Main.
@@ -53,7 +55,7 @@ func Each(t *testing.T, test func(t *testing.T, s *Server)) {
 }
 
 // Main runs the tests with go-redis's logger silenced, stops the shared
-// servers and returns the exit code.
+// servers, checks for leaked goroutines and returns the exit code.
 func Main(m *testing.M) int {
 	logging.Disable()
 	inMain = true
@@ -65,6 +67,10 @@ func Main(m *testing.M) int {
 		}
 	}
 	awaitRedials()
+	if err := goleak.Find(); code == 0 && err != nil {
+		fmt.Fprintln(os.Stderr, err)
+		return 1
+	}
 	return code
 }
 

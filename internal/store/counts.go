@@ -42,9 +42,10 @@ func (s *Store) AddCounts(ctx context.Context, period int64, counts Counts, top 
 	return s.command(ctx, key, "zremrangebyrank", 0, -top-1).err
 }
 
-// LoadCounts returns the top highest of the fleet's counts for a period.
+// LoadCounts returns the top highest of the fleet's counts for a period. It
+// leaves out the keys read once, which are most keys and none of them hot.
 func (s *Store) LoadCounts(ctx context.Context, period int64, top int) (Counts, error) {
-	r := s.command(ctx, countsKey(period), "zrange", -top, -1, "withscores")
+	r := s.command(ctx, countsKey(period), "zrevrangebyscore", "+inf", 2, "withscores", "limit", 0, top)
 	flat, _ := r.val.([]any)
 	counts := make(Counts, len(flat))
 	for len(flat) > 0 {
