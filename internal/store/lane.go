@@ -29,8 +29,8 @@ const (
 )
 
 // A lane is a queue of commands for one shard, and the workers that send them.
-// There is no delay to gather a batch: a worker takes whatever has arrived. So
-// every command is sent after it was queued, and no read shares an older reply.
+// A worker takes whatever has arrived as its batch. So every command is sent
+// after it was queued, and no read shares an older reply.
 //
 // Callers never touch the socket, because go-redis may hold a goroutine long
 // past its context. One watchdog timer ends the waits instead.
