@@ -14,6 +14,7 @@ import (
 //
 //	redis://[[user]:password@]host[:port][/db]
 //	redis+cluster://[[user]:password@]host[:port][?addr=host:port&addr=...]
+//	unix://[[user]:password@]/path/to/socket[?db=n]
 //
 // The schemes rediss and rediss+cluster use TLS. Other parameters are those of
 // [redis.ParseURL] and [redis.ParseClusterURL]. Errors never show the password.
@@ -25,10 +26,11 @@ func Dial(rawURL string) (redis.UniversalClient, error) {
 		return nil, errors.New("the Redis URL is malformed: want redis://[[user]:password@]host[:port], with the password percent-encoded")
 	}
 	scheme, cluster := strings.CutSuffix(u.Scheme, "+cluster")
-	if scheme != "redis" && scheme != "rediss" {
-		return nil, errors.New("the Redis URL must start with redis://, rediss://, redis+cluster:// or rediss+cluster://")
+	socket := u.Scheme == "unix"
+	if scheme != "redis" && scheme != "rediss" && !socket {
+		return nil, errors.New("the Redis URL must start with redis://, rediss://, redis+cluster://, rediss+cluster:// or unix://")
 	}
-	if u.Hostname() == "" {
+	if u.Hostname() == "" && !socket {
 		return nil, errors.New("the Redis URL names no host")
 	}
 	u.Scheme = scheme

@@ -56,3 +56,11 @@ func TestErrorsNameTheCauseButNotThePassword(t *testing.T) {
 		assert.NotContains(t, err.Error(), "secret", url)
 	}
 }
+
+func TestUnixSocket(t *testing.T) {
+	client, err := redisurl.Dial("unix:///no/such/redis.sock?db=2")
+	require.NoError(t, err)
+	defer func() { require.NoError(t, client.Close()) }()
+	opts := client.(*redis.Client).Options()
+	assert.Equal(t, []any{"unix", "/no/such/redis.sock", 2}, []any{opts.Network, opts.Addr, opts.DB})
+}
