@@ -80,5 +80,7 @@ func (k *call[T]) refresh(ctx context.Context, hits []*reading[T], from origin[T
 			r.state, r.err, ranOut = missing, nil, append(ranOut, r)
 		}
 	}
-	k.load(ctx, ranOut, from)
+	if len(ranOut) > 0 {
+		k.load(ctx, ranOut, from)
+	}
 }

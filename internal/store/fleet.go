@@ -12,9 +12,9 @@ var ErrNoScripts = errors.New("scripts are off")
 
 // command runs one command on key, which stands second in it.
 func (s *Store) command(ctx context.Context, key, verb string, args ...any) result {
-	return s.each(ctx, []string{key}, 1, func(_ int, full string, sh *shard) step {
+	return s.single(ctx, key, func(_ int, full string, sh *shard) step {
 		return step{&op{args: append([]any{verb, full}, args...)}, sh.bulk}
-	})[0]
+	})
 }
 
 // Turn reserves the fleet's next turn to fetch, one every interval, and returns

@@ -74,7 +74,7 @@ func (s *Store) Describe(ctx context.Context, key string) (Description, error) {
 	stored, _ := results[1].val.(string)
 	d.Size, _ = results[2].val.(int64)
 	ms, _ := results[3].val.(int64)
-	d.TTL = pttl(ms)
+	d.TTL = fromMillis(ms)
 	if d.Type == "none" || ms == noKey { // it may have gone in between
 		return Description{Type: "none", TTL: -1}, nil
 	}
@@ -86,8 +86,3 @@ func (s *Store) Describe(ctx context.Context, key string) (Description, error) {
 
 // noKey is PTTL's answer for a key that does not exist.
 const noKey = -2
-
-// pttl turns PTTL's answer into a Duration, which Redis's longest TTLs would overflow.
-func pttl(ms int64) time.Duration {
-	return time.Duration(min(ms, millis(1<<63-1))) * time.Millisecond
-}

@@ -158,8 +158,8 @@ func (s *Store) Renew(leases []Lease, ttl time.Duration) error {
 	}))
 }
 
-// Write ends a lease: with Entry if that holds an answer, and otherwise by
-// leaving the key as it was, but for Entry's RetryAfter and Failures.
+// Write ends a lease. Commit stores Entry; Release leaves the key as it was,
+// but for Entry's RetryAfter and Failures.
 type Write struct {
 	Lease
 	Entry    *entry.Entry

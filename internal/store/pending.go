@@ -65,9 +65,6 @@ func (p *pendingKeys) hidden(keys []string) (hidden map[string]bool) {
 // Pending returns the number of keys that wait to be deleted or announced.
 func (s *Store) Pending() int { return int(s.pending.count.Load()) }
 
-// OpenBreakers returns the number of shards that are being skipped.
-func (s *Store) OpenBreakers() int { return int(s.open.Load()) }
-
 func (s *Store) postpone(keys []string, owed debt) {
 	if len(keys) == 0 {
 		return

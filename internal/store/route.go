@@ -111,6 +111,9 @@ func (s *Store) addShard(node *redis.Client) *shard {
 	return s.shards[node]
 }
 
+// OpenBreakers returns the number of shards that are being skipped.
+func (s *Store) OpenBreakers() int { return int(s.open.Load()) }
+
 func (s *Store) retireAll() {
 	s.shardsMu.RLock()
 	defer s.shardsMu.RUnlock()

@@ -86,7 +86,7 @@ func (p *page) load(ctx context.Context, node redis.UniversalClient, cursor uint
 		case ms < 0:
 			p.expiries = append(p.expiries, time.Time{})
 		default:
-			p.expiries = append(p.expiries, now.Add(pttl(ms)))
+			p.expiries = append(p.expiries, now.Add(fromMillis(ms)))
 		}
 	}
 	return nil

@@ -189,9 +189,9 @@ func (s *Store) refuseScripts() {
 
 // run runs a script that its caller can do without.
 func (s *Store) run(ctx context.Context, key string, sc *script, args ...any) result {
-	return s.each(ctx, []string{key}, 1, func(_ int, key string, sh *shard) step {
+	return s.single(ctx, key, func(_ int, key string, sh *shard) step {
 		o := sc.call(sh, key, args...)
 		o.spare = true
 		return sh.write(o)
-	})[0]
+	})
 }

@@ -141,3 +141,8 @@ func millis(d time.Duration) int64 {
 	const longest = 250 * 365 * 24 * time.Hour
 	return int64((min(d, longest) + time.Millisecond - 1) / time.Millisecond)
 }
+
+// fromMillis turns a TTL of Redis's into a Duration, which the longest would overflow.
+func fromMillis(ms int64) time.Duration {
+	return time.Duration(min(ms, millis(1<<63-1))) * time.Millisecond
+}

@@ -40,14 +40,13 @@ func (s *Store) LoadTuned(ctx context.Context) (ttls map[string]time.Duration, l
 	if json.Unmarshal([]byte(data), &byGroup) != nil {
 		return nil, 0, errors.New("the key " + tunedKey + " does not hold tuned TTLs")
 	}
-	duration := func(ms int64) time.Duration { return time.Duration(min(ms, millis(1<<63-1))) * time.Millisecond }
 	ttls = make(map[string]time.Duration, len(byGroup))
 	for group, ms := range byGroup {
 		if ms > 0 {
-			ttls[group] = duration(ms)
+			ttls[group] = fromMillis(ms)
 		}
 	}
 	r = s.command(ctx, tunedKey, "pttl")
 	ms, _ := r.val.(int64)
-	return ttls, duration(ms), r.err
+	return ttls, fromMillis(ms), r.err
 }

@@ -37,7 +37,7 @@ func (s *Store) Set(ctx context.Context, key string, e *entry.Entry, keep time.D
 
 // set sends one SET, and returns the time after which Redis would refuse it.
 func (s *Store) set(ctx context.Context, key string, e *entry.Entry, keep time.Duration, fenced bool) (fence entry.Time, err error) {
-	r := s.each(ctx, []string{key}, 1, func(_ int, full string, sh *shard) step {
+	r := s.single(ctx, key, func(_ int, full string, sh *shard) step {
 		value := e.Encode(sh.offset())
 		s.bulky.note(key, len(value))
 		fence = s.Now().Add(s.Timeout)
@@ -47,7 +47,7 @@ func (s *Store) set(ctx context.Context, key string, e *entry.Entry, keep time.D
 		}
 		o.once, o.size = true, len(value)
 		return sh.write(o)
-	})[0]
+	})
 	if r.val == int64(replyNo) {
 		// It came back in time, yet Redis found it late: its clock has jumped.
 		if sh, err := s.route(ctx, s.Prefix+key); err == nil {
