@@ -2,6 +2,7 @@ package corral_test
 
 import (
 	"encoding/hex"
+	"fmt"
 	"strings"
 	"testing"
 
@@ -30,5 +31,39 @@ func TestFormat1Opens(t *testing.T) {
 		assert.Equal(t, "\xff\x00", get(t, c, "raw", 0, fetchOf("")))
 		assert.Nil(t, get(t, c, "nil", 0, fetchOf([]byte{1})))
 		require.ErrorIs(t, (<-begin(bg, c, "not found", fetchOf(1))).err, errNoRows)
+	})
+}
+
+// Instances of release a3d29e0 look for these fingerprints and names: they never change.
+func TestLoaderEntriesAndSideKeysAreAsReleased(t *testing.T) {
+	type order struct {
+		ID    int
+		Lines []struct{ Price float64 }
+	}
+	everywhere(t, func(t *testing.T, f *fleet) {
+		// A loader's entry of version 0x0102, with the ID 0x00000a0b0c0d0e0f.
+		stored, err := hex.DecodeString(strings.ReplaceAll("c1637201 02 03 0102 850e2d95 00000008 00000a0b0c0d0e0f 0006000000000001", " ", "") +
+			strings.Repeat("00", 50) + hex.EncodeToString([]byte(`{"ID":1}`)))
+		require.NoError(t, err)
+		key, same, lower := idKey(1), corral.WithVersion(0x0102), corral.WithVersion(0x1a)
+		require.NoError(t, f.redis.Set(bg, f.prefix+key, stored, 0).Err())
+
+		c := f.instance()
+		assert.Equal(t, struct{ ID int }{1}, load(t, newLoader(t, c, 0, fetchOf(struct{ ID int }{}), same), 1))
+		load(t, newLoader(t, c, 0, fetchOf(order{ID: 2}), same), 1)
+		load(t, newBatchLoader(t, c, (&table{}).fetch, lower), 1)
+		get(t, c, key, 0, fetchOf(order{ID: 3}), lower)
+		get(t, c, key, 0, fetchOf("raw"), same)
+
+		for side, want := range map[string]string{
+			"#corral:00000a0b0c0d0e0f01024a2ab909": `c1637201 02 03 0102 4a2ab909 {"ID":2,"Lines":null}`,
+			"#corral:00000a0b0c0d0e0f001a7a91fd05": `c1637201 02 03 001a 7a91fd05 10`,
+			"#corral:00000a0b0c0d0e0f001a091a9bb7": `c1637201 02 01 001a 091a9bb7 {"ID":3,"Lines":null}`,
+			"#corral:00000a0b0c0d0e0f010214d52a62": `c1637201 02 01 0102 14d52a62 raw`,
+		} {
+			s, err := f.redis.Get(bg, f.prefix+key+side).Result()
+			require.NoError(t, err, side)
+			assert.Equal(t, want, fmt.Sprintf("%x %x %x %x %x %s", s[:4], s[4:5], s[5:6], s[6:8], s[8:12], s[82:]), side)
+		}
 	})
 }

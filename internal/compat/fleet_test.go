@@ -3,6 +3,7 @@
 package compat
 
 import (
+	"encoding/json"
 	"flag"
 	"io"
 	"net/http"
@@ -29,8 +30,9 @@ const (
 )
 
 var (
-	released = flag.String("released", "", "the program in ./instance, built from the last release")
+	released = flag.String("released", "", "the program in ./instance, built from a release")
 	current  = flag.String("current", "", "the same, built from the working tree")
+	loaders  = flag.Bool("loaders", true, "whether the release has loaders, and all that came with them")
 )
 
 func TestMain(m *testing.M) { os.Exit(redistest.Main(m)) }
@@ -48,6 +50,14 @@ func bothWays(t *testing.T, test func(t *testing.T, a, b instance, rdb redis.Uni
 	}
 }
 
+// sinceLoaders is bothWays for what the first release does not have.
+func sinceLoaders(t *testing.T, test func(t *testing.T, a, b instance, rdb redis.UniversalClient)) {
+	if !*loaders {
+		t.Skip("the release has no loaders")
+	}
+	bothWays(t, test)
+}
+
 // An instance is one Cache of a running program, and one type of value.
 type instance struct {
 	process     *testenv.Process
@@ -61,6 +71,12 @@ func start(t *testing.T, program string, server *redistest.Server) instance {
 	})
 	require.NoError(t, err)
 	return instance{process, "redis", "struct"}
+}
+
+// as returns in for another type of value: see ./instance for their names.
+func (in instance) as(value string) instance {
+	in.value = value
+	return in
 }
 
 var client = &http.Client{Transport: &http.Transport{DisableKeepAlives: true}, Timeout: patience}
@@ -80,6 +96,18 @@ func (in instance) call(name, key, with string) string {
 }
 
 func (in instance) get(key string) string { return in.call("Get", key, "") }
+
+// stats are some of corral.Stats.
+type stats struct{ LockWaits, Takeovers, RedisErrors, Undecodable int }
+
+func (in instance) stats(t *testing.T) (s stats) {
+	t.Helper()
+	response, err := client.Get("http://" + in.process.Found + "/" + in.tier + "/stats")
+	require.NoError(t, err)
+	defer func() { _ = response.Body.Close() }()
+	require.NoError(t, json.NewDecoder(response.Body).Decode(&s))
+	return s
+}
 
 // begin calls GetOrFetch in the background.
 func (in instance) begin(key, originURL string) <-chan string {

@@ -1,11 +1,12 @@
-// Instance offers a Cache's calls over HTTP, on loopback. It is built from the
-// last release and from the working tree, so it uses only the released API.
+// Instance offers a Cache's calls over HTTP, on loopback. It is built from each
+// release and from the working tree, so this file uses only the first release's API.
 //
 // Usage: instance REDIS_ADDR PREFIX
 package main
 
 import (
 	"context"
+	"encoding/json"
 	"errors"
 	"fmt"
 	"io"
@@ -24,6 +25,14 @@ const ttl = time.Hour
 
 var errNoRow = errors.New("no such row")
 
+type row struct{ Name string }
+
+func newRow(name string) row { return row{name} }
+func (r row) name() string   { return r.Name }
+
+// serveMore is set by loaders.go, in the builds that have that file.
+var serveMore = func(*http.ServeMux, string, *corral.Cache) {}
+
 func main() {
 	client := redis.NewClient(&redis.Options{Addr: os.Args[1]})
 	mux := http.NewServeMux()
@@ -34,9 +43,10 @@ func main() {
 		if err != nil {
 			log.Fatal(err)
 		}
-		type row struct{ Name string }
-		mux.Handle("/"+tier+"/struct/{call}/{key}", calls(cache, func(s string) row { return row{s} }, func(r row) string { return r.Name }))
+		mux.Handle("/"+tier+"/struct/{call}/{key}", calls(cache, newRow, row.name))
 		mux.Handle("/"+tier+"/bytes/{call}/{key}", calls(cache, func(s string) []byte { return []byte(s) }, func(b []byte) string { return string(b) }))
+		mux.HandleFunc("/"+tier+"/stats", func(w http.ResponseWriter, _ *http.Request) { _ = json.NewEncoder(w).Encode(cache.Stats()) })
+		serveMore(mux, tier, cache)
 	}
 	listener, err := net.Listen("tcp", "127.0.0.1:0")
 	if err != nil {
@@ -48,7 +58,7 @@ func main() {
 
 // calls answers with a call's value or error. The parameter "with" is the value
 // to set, or the URL to fetch one from.
-func calls[T any](cache *corral.Cache, wrap func(string) T, unwrap func(T) string) http.HandlerFunc {
+func calls[T any](cache *corral.Cache, wrap func(string) T, unwrap func(T) string, opts ...corral.EntryOption) http.HandlerFunc {
 	return func(w http.ResponseWriter, r *http.Request) {
 		ctx, key, with := r.Context(), r.PathValue("key"), r.FormValue("with")
 		fetch := func(context.Context) (T, error) {
@@ -59,32 +69,43 @@ func calls[T any](cache *corral.Cache, wrap func(string) T, unwrap func(T) strin
 		var err error
 		switch call := r.PathValue("call"); call {
 		case "Get":
-			value, _, err = corral.Get[T](ctx, cache, key)
+			value, _, err = corral.Get[T](ctx, cache, key, opts...)
 		case "GetOrFetch":
-			value, err = corral.GetOrFetch(ctx, cache, key, ttl, fetch)
+			value, err = corral.GetOrFetch(ctx, cache, key, ttl, fetch, opts...)
 		case "GetOrFetchMany":
 			var values map[string]T
 			values, err = corral.GetOrFetchMany(ctx, cache, []string{key}, func(id string) string { return id }, ttl,
 				func(ctx context.Context, _ []string) (map[string]T, error) {
 					v, err := fetch(ctx)
 					return map[string]T{key: v}, err
-				})
+				}, opts...)
 			value = values[key]
+		case "Nested": // once the origin has answered, the fetch asks for the key that it named
+			value, err = corral.GetOrFetch(ctx, cache, key, ttl, func(ctx context.Context) (T, error) {
+				other, err := fetch(ctx)
+				if err == nil {
+					_, err = corral.GetOrFetch(ctx, cache, unwrap(other), ttl, fetch, opts...)
+				}
+				return other, err
+			}, opts...)
 		case "Refresh":
-			err = corral.Refresh(ctx, cache, key, ttl, fetch)
+			err = corral.Refresh(ctx, cache, key, ttl, fetch, opts...)
 		case "Set":
-			err = corral.Set(ctx, cache, key, wrap(with), ttl)
+			err = corral.Set(ctx, cache, key, wrap(with), ttl, opts...)
 		case "Delete":
 			err = cache.Delete(ctx, key)
 		default:
 			err = fmt.Errorf("no call %q", call)
 		}
-		if err != nil {
-			_, _ = fmt.Fprint(w, "error: ", err)
-			return
-		}
-		_, _ = io.WriteString(w, unwrap(value))
+		answer(w, unwrap(value), err)
 	}
+}
+
+func answer(w io.Writer, value string, err error) {
+	if err != nil {
+		value = "error: " + err.Error()
+	}
+	_, _ = io.WriteString(w, value)
 }
 
 func askOrigin(url string) (string, error) {
