@@ -10,6 +10,7 @@ import (
 
 	"github.com/redis/go-redis/v9"
 
+	"github.com/corralcache/corral/internal/budget"
 	"github.com/corralcache/corral/internal/codec"
 	"github.com/corralcache/corral/internal/entry"
 	"github.com/corralcache/corral/internal/lease"
@@ -132,9 +133,8 @@ func GetOrFetch[T any](ctx context.Context, c *Cache, key string, ttl time.Durat
 	}
 
 	r := reading[T]{key: key}
-	k.read(ctx, &r, kept, now)
-	if k.needsOrigin(&r) {
-		r = k.withOrigin(fetchOne(fetch)).serveOne(ctx, r)
+	if b := k.read(ctx, &r, kept, now); k.needsOrigin(&r) {
+		r = k.withOrigin(fetchOne(fetch)).serveOne(ctx, b, r)
 	}
 	k.served(ctx, &r)
 	return r.value, r.err
@@ -148,9 +148,10 @@ func Get[T any](ctx context.Context, c *Cache, key string, opts ...EntryOption) 
 	if err := k.initFor(ctx, c, key, 0, opts); err != nil {
 		return value, false, err
 	}
-	r := reading[T]{key: key}
-	kept, now := c.localCopy(ctx, key)
-	k.read(ctx, &r, kept, now)
+	r := reading[T]{key: key, readErr: ctx.Err()}
+	if kept, now := c.localCopy(ctx, key); r.readErr == nil && !k.readLocal(&r, kept, now) {
+		k.readOne(ctx, &budget.Budget{}, &r) // with no fetch to keep time for
+	}
 	if r.readErr != nil && !errors.Is(r.readErr, store.ErrPending) {
 		return value, false, c.storeError("get", r.readErr)
 	}

@@ -14,9 +14,9 @@ var (
 	// ErrClosed is returned by calls on a Cache that is closed, or closes while they wait.
 	ErrClosed = lease.ErrClosed
 
-	// ErrOverloaded is returned instead of a fetch that [WithFetchLimit] or
-	// [WithFleetRate] held back. Either the queue was full, or the fetch waited
-	// in it for as long as the fetch timeout.
+	// ErrOverloaded is returned instead of a fetch that [WithFetchLimit],
+	// [WithFleetRate] or [WithOutageLimit] held back. The queue was full, or the
+	// fetch could wait in it no longer.
 	ErrOverloaded = limit.ErrOverloaded
 
 	// ErrNotFound is the error of [Loader.Get] for an id that a batch fetch left

@@ -43,7 +43,7 @@ var faultTexts = [faultKinds]struct{ cause, message string }{
 	faultUndecodable: {"undecodable", "corral: an entry could not be decoded; treating it as a miss"},
 	faultUnstorable:  {"unstorable", "corral: a value was returned but not stored"},
 	faultRefresh:     {"refresh", "corral: a fetch failed; its callers may have been served a cached value"},
-	faultOverloaded:  {"overloaded", "corral: a fetch was refused by WithFetchLimit or WithFleetRate"},
+	faultOverloaded:  {"overloaded", "corral: a fetch was refused by WithFetchLimit, WithFleetRate or WithOutageLimit"},
 	faultDropped:     {"dropped_deletes", "corral: too many keys wait to be deleted; some will keep their old values"},
 	faultObserver:    {"observer", "corral: an observer panicked"},
 }

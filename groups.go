@@ -1,6 +1,7 @@
 package corral
 
 import (
+	"cmp"
 	"fmt"
 	"maps"
 	"strconv"
@@ -9,11 +10,13 @@ import (
 	"sync/atomic"
 	"unicode/utf8"
 
+	"github.com/corralcache/corral/internal/budget"
 	"github.com/corralcache/corral/internal/codec"
 )
 
 // WithGroups sets how a key maps to its group. Metrics, logs and tuned TTLs know a
 // key only by its group. By default that is the key up to its first colon.
+// The Cache also learns for each group how long a fetch usually takes.
 //
 // The group is "other" for a key without a colon, for a name that is empty, over 64
 // bytes or not UTF-8, and for every group after the first 100.
@@ -45,40 +48,46 @@ func (r *reporter) groupName(key string) (name string) {
 	return name
 }
 
-// group returns the group of key, if that is among the first maxNames.
-func (r *reporter) group(key string) string {
+// A group is what the Cache keeps for the keys of one name.
+type group struct {
+	name  string
+	usual budget.Usual
+}
+
+func (r *reporter) group(key string) string { return cmp.Or(r.groupOf(key).name, otherGroup) }
+
+// groupOf returns the group of key, if that is among the first maxNames.
+func (r *reporter) groupOf(key string) *group {
 	name := r.groupName(key)
-	if known, ok := r.groups.get(name); ok {
-		return known
+	known, ok := r.groups.get(name)
+	if !ok && name != otherGroup && len(r.groups.all()) < maxNames {
+		name := strings.Clone(name) // not to retain the key
+		r.groups.add(name, &group{name: name})
+		known, _ = r.groups.get(name)
 	}
-	if name != otherGroup {
-		if name = strings.Clone(name); r.groups.add(name, name) { // a copy, not to retain the key
-			return name
-		}
-	}
-	return otherGroup
+	return cmp.Or(known, &r.other)
 }
 
 // names holds the first maxNames names that it is given. Reading it takes no lock.
-type names[K comparable] struct {
+type names[K comparable, V any] struct {
 	mu    sync.Mutex
-	known atomic.Pointer[map[K]string]
+	known atomic.Pointer[map[K]V]
 }
 
-func (n *names[K]) all() map[K]string {
+func (n *names[K, V]) all() map[K]V {
 	if known := n.known.Load(); known != nil {
 		return *known
 	}
 	return nil
 }
 
-func (n *names[K]) get(key K) (string, bool) {
+func (n *names[K, V]) get(key K) (V, bool) {
 	name, ok := n.all()[key]
 	return name, ok
 }
 
 // add reports whether key has a name now.
-func (n *names[K]) add(key K, name string) bool {
+func (n *names[K, V]) add(key K, name V) bool {
 	if _, ok := n.get(key); ok || len(n.all()) >= maxNames {
 		return ok
 	}
@@ -87,14 +96,14 @@ func (n *names[K]) add(key K, name string) bool {
 	if _, ok := n.get(key); ok || len(n.all()) >= maxNames {
 		return ok
 	}
-	grown := map[K]string{key: name}
+	grown := map[K]V{key: name}
 	maps.Copy(grown, n.all())
 	n.known.Store(&grown)
 	return true
 }
 
 // codecNames turns what an entry records of its codec back into a name, for the log.
-type codecNames struct{ names[uint32] }
+type codecNames struct{ names[uint32, string] }
 
 func (c *codecNames) name(id uint32) string {
 	switch name, ok := c.get(id); {

@@ -1,6 +1,8 @@
 package corral
 
 import (
+	"cmp"
+	"context"
 	"maps"
 	"slices"
 	"strings"
@@ -61,15 +63,20 @@ func (k *call[T]) wantsSchedule(r *reading[T]) bool {
 func (k *call[T]) isHot(key string) bool { return k.c.rates.meter.PerMinute(key) >= k.hotRate }
 
 // schedule has those of rs that want it refreshed for as long as they are hot.
-func (o *origin[T]) schedule(caller lease.Call, rs []*reading[T]) {
-	h, batch, first := &o.c.hot, &hotBatch{ids: map[string]any{}}, hotCheck
-	for _, r := range rs {
-		if o.wantsSchedule(r) && h.add(batch, r.key, o.cloneID(r.id)) {
-			first = min(first, max(scheduledAt(&r.entry).Sub(o.c.clock.Now()), lease.BusyPause))
+func (o *origin[T]) schedule(ctx context.Context, caller lease.Call, rs []*reading[T]) {
+	caller.Parent, caller.Done = nil, nil
+	for some := range slices.Chunk(rs, cmp.Or(o.maxBatch, len(rs))) {
+		h, batch, first := &o.c.hot, &hotBatch{ids: map[string]any{}}, hotCheck
+		for _, r := range untilDone(ctx, some) {
+			if o.wantsSchedule(r) && h.add(batch, r.key, o.cloneID(r.id)) {
+				first = min(first, max(scheduledAt(&r.entry).Sub(o.c.clock.Now()), lease.BusyPause))
+			}
+		}
+		h.repeat(batch, first, o.c, func(ids map[string]any) (time.Duration, []string) { return o.refreshHot(caller, ids) })
+		if ctx.Err() != nil {
+			return
 		}
 	}
-	caller.Parent = nil
-	h.repeat(batch, first, o.c, func(ids map[string]any) (time.Duration, []string) { return o.refreshHot(caller, ids) })
 }
 
 // refreshHot refreshes those of a batch that are due. It returns when to look
@@ -107,6 +114,7 @@ func (o *origin[T]) refreshHot(caller lease.Call, ids map[string]any) (pause tim
 	if pause > 0 {
 		return pause, dropped
 	}
+	caller.WantedUntil = o.servedUntil(ripe)
 	_, _ = o.run(ctx, caller, ripe, flight.Hot) // failures are reported, and leave a back-off in the entry
 	return lease.BusyPause, dropped
 }

@@ -1,17 +1,18 @@
 package corral
 
 import (
+	"cmp"
 	"context"
 	"errors"
 	"fmt"
 	"iter"
 	"time"
 
+	"github.com/corralcache/corral/internal/budget"
 	"github.com/corralcache/corral/internal/lease"
 )
 
-// maxMerged is the most ids that a batch loader asks for in one query.
-const maxMerged = 500
+const defaultMaxBatch = 500 // of a batch loader
 
 // A Loader caches one kind of value. It is given its fetch function once, at
 // start-up, as a function of the id. That function cannot capture a request, and
@@ -43,12 +44,15 @@ func NewLoader[K comparable, T any](c *Cache, key func(K) string, ttl time.Durat
 }
 
 // NewBatchLoader is [NewLoader] for an origin that can be asked for many ids at
-// once. fetch is given at most 500, and leaves out those that do not exist.
+// once. fetch is given at most 500 (see [WithMaxBatch]), and leaves out those that
+// do not exist.
 //
 // A miss is fetched at once if the loader has no other under way. Otherwise it
-// waits for that query to end, for at most 25 ms, and shares the next one with
-// the other misses and refreshes that have arrived. If a query fails, only the
-// callers of its own ids get the error.
+// waits briefly, and shares a query with the misses and refreshes that arrive
+// until that can start. The busier the origin, the larger and fewer its queries.
+//
+// If a shared query fails, its calls are tried apart, so that one call's malformed
+// id fails no other. An origin that fails altogether is not asked again.
 func NewBatchLoader[K comparable, T any](c *Cache, key func(K) string, ttl time.Duration,
 	fetch func(context.Context, []K) (map[K]T, error), opts ...EntryOption) (*Loader[K, T], error) {
 	if fetch == nil {
@@ -68,13 +72,14 @@ func newLoader[K comparable, T any](c *Cache, key func(K) string, ttl time.Durat
 	if err := k.init(c, ttl, opts); err != nil {
 		return nil, err
 	}
-	k.loader, k.plain, k.codecID = true, false, k.values.Shape()
+	k.loader, k.plain, k.codecID, k.usual = true, false, k.values.Shape(), &budget.Usual{}
 	if f.batch && k.notFound != nil && !errors.Is(k.notFound, ErrNotFound) {
 		k.absence = fmt.Errorf("%w: %w", ErrNotFound, k.notFound)
 	}
 	o := k.withOrigin(f)
-	if o.lease.MaxIDs = 1; f.batch {
-		o.lease.MaxIDs, o.lease.Merger = maxMerged, &lease.Merger{}
+	if f.batch {
+		o.maxBatch = cmp.Or(o.maxBatch, defaultMaxBatch)
+		o.lease.Merger = &lease.Merger{MaxItems: o.maxBatch, Usual: o.usual}
 	}
 	return &Loader[K, T]{o, key}, nil
 }
@@ -105,10 +110,9 @@ func (l *Loader[K, T]) Get(ctx context.Context, id K) (value T, err error) {
 	}
 	o, r := l.origin, reading[T]{key: key}
 	kept, now := o.c.localCopy(ctx, key)
-	o.read(ctx, &r, kept, now)
-	if o.needsOrigin(&r) {
+	if b := o.read(ctx, &r, kept, now); o.needsOrigin(&r) {
 		r.id = new(id)
-		r = o.serveOne(ctx, r)
+		r = o.serveOne(ctx, b, r)
 	}
 	o.served(ctx, &r)
 	return r.value, r.err
@@ -117,7 +121,8 @@ func (l *Loader[K, T]) Get(ctx context.Context, id K) (value T, err error) {
 // GetMany returns the values of ids, as [GetOrFetchMany] does. An id that does not
 // exist is absent from the result: one that a batch fetch left out, or for which a
 // single fetch returned [ErrNotFound], sql.ErrNoRows or the error of [WithNotFound].
-// One call waits for at most 16 fetches at a time.
+// One call waits for at most 16 fetches at a time, and asks for no more after 16 in a
+// row have failed.
 func (l *Loader[K, T]) GetMany(ctx context.Context, ids []K) (map[K]T, error) {
 	if err := l.usable(ctx); err != nil {
 		return nil, err

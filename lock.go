@@ -45,17 +45,21 @@ func WithFleetRate(perSecond float64) Option {
 	return cacheOption(func(c *config) { c.fleetRate = perSecond })
 }
 
+// WithOutageLimit lets at most n fetches run at once in this Cache because Redis
+// is away or too slow. It is for an origin that cannot take the cache's reads.
+// Misses while Redis is well are not limited, and by default nothing is.
+//
+// Further fetches wait for as long as their callers have time, and then get
+// [ErrOverloaded]. With 0 they all get it at once. Local copies are still served, and
+// so are the values that a stale window allows.
+func WithOutageLimit(n int) Option {
+	return cacheOption(func(c *config) { c.outageLimit = n })
+}
+
 // newRunner returns what runs c's fetches, as yet without a store.
 func (c *Cache) newRunner() *lease.Runner {
-	queue := &limit.Queue{}
-	r := &lease.Runner{
-		Clock: c.clock, Local: c.local, Reporter: &c.report, Goroutines: c.goroutines, LeaseTTL: c.lockTTL,
-		Places: limit.NewPlaces(c.fetchLimit, queue),
-		Starts: limit.NewStarts(),
-		Turns:  limit.NewTurns(c.fleetRate, queue),
-		Ramps:  limit.Ramps{Clock: c.clock, Goroutines: c.goroutines},
-	}
-	r.Flights.Limited = c.fetchLimit > 0
+	r := &lease.Runner{Clock: c.clock, Local: c.local, Reporter: &c.report, Goroutines: c.goroutines, LeaseTTL: c.lockTTL}
+	r.Queue.Places, r.Queue.OutagePlaces, r.Queue.Turns = c.fetchLimit, c.outageLimit, limit.NewTurns(c.fleetRate)
 	return r
 }
 
@@ -63,14 +67,15 @@ const censusPeriod = 2 * time.Second
 
 // joinFleet gives the runner its store, and keeps count of the instances that share a fleet rate.
 func (c *Cache) joinFleet() {
-	if c.fetches.Store = c.store; c.redis == nil {
+	if c.redis == nil {
+		c.fetches.Open(c.store, nil)
 		return
 	}
-	if c.fetches.Fleet = c.redis; c.fleetRate > 0 {
+	if c.fetches.Open(c.store, c.redis); c.fleetRate > 0 {
 		new(poller).start(c, censusPeriod, func(ctx context.Context) error {
 			n, err := c.redis.Census(ctx, 5*censusPeriod)
 			if err == nil {
-				c.fetches.Turns.SetInstances(n)
+				c.fetches.Queue.Turns.SetInstances(n)
 			}
 			return err
 		})

@@ -59,7 +59,7 @@ const (
 
 	// EventFetchEnd has the fields of its EventFetchStart, and Duration and Err.
 	// Outcome is "ok", "not_found", "permanent", "error", "timeout", "panic", or
-	// "abandoned" (its caller left, and it could not go on without that caller).
+	// "abandoned" (its caller left, and it needed that caller or took too long).
 	EventFetchEnd
 
 	// EventLockWait is the end of a wait of Duration for another holder. Outcome

@@ -17,7 +17,7 @@ func (o cacheOption) apply(c *config) { o(c) }
 
 // An EntryOption says how entries are read and written. Given to [New], it is the
 // default. Given to a call or a loader, it overrides that, and zero or false turns it
-// off. For [WithFetchTimeout] and [WithCodec], zero means the built-in default.
+// off. For [WithFetchTimeout], [WithMaxBatch] and [WithCodec], zero means the built-in default.
 type EntryOption func(settings) settings // by value, which keeps a call's settings off the heap
 
 func (o EntryOption) apply(c *config) { c.defaults = o(c.defaults) }
@@ -29,6 +29,7 @@ type config struct {
 	unlocked     bool
 	redisTimeout time.Duration
 	fetchLimit   int
+	outageLimit  int
 	fleetRate    float64
 	localBytes   int64
 	localMaxAge  time.Duration
@@ -48,7 +49,7 @@ type settings struct {
 	notFoundTTL            time.Duration
 	codec                  Codec
 	tiers                  []Tier // nil unless TTLs are adaptive
-	hotRate                int
+	hotRate, maxBatch      int
 	version                uint16
 	inline, inlineGiven    bool
 	shared                 bool
@@ -90,8 +91,8 @@ func WithPrefix(prefix string) Option {
 }
 
 // WithRedisTimeout sets how long Redis may stay silent before it counts as being
-// away, whatever the client's own timeouts are. The default is 500 ms. Keep it at
-// half of your callers' deadlines or less, so that they have time left to fetch.
+// away, whatever the client's own timeouts are. The default is 500 ms. It need
+// not fit your deadlines: a call stops waiting for Redis when it needs the time to fetch.
 func WithRedisTimeout(d time.Duration) Option {
 	return cacheOption(func(c *config) { c.redisTimeout = d })
 }
@@ -102,6 +103,7 @@ func newConfig(opts []Option) (config, error) {
 		lockTTL:      3 * time.Second,
 		redisTimeout: 500 * time.Millisecond,
 		localMaxAge:  time.Minute,
+		outageLimit:  math.MaxInt,
 	}
 	for _, opt := range opts {
 		if e, isEntry := opt.(EntryOption); opt == nil || isEntry && e == nil {
@@ -120,6 +122,8 @@ func (c *config) validate() error {
 		return badOption("WithRedisTimeout", "a positive duration", c.redisTimeout)
 	case c.fetchLimit < 0:
 		return badOption("WithFetchLimit", "0 or more", c.fetchLimit)
+	case c.outageLimit < 0:
+		return badOption("WithOutageLimit", "0 or more", c.outageLimit)
 	case !finite(c.fleetRate):
 		return badOption("WithFleetRate", "a finite rate of 0 or more", c.fleetRate)
 	case c.localBytes < 0:
@@ -153,6 +157,8 @@ func (s *settings) validate() error {
 		return badOption("WithAgeRefresh", "a window of 0 to 100 percent", s.ageWindow)
 	case !finite(s.ageExponent) || s.ageWindow > 0 && s.ageExponent == 0:
 		return badOption("WithAgeRefresh", "a finite exponent above 0", s.ageExponent)
+	case s.maxBatch < 0:
+		return badOption("WithMaxBatch", "0 or more ids", s.maxBatch)
 	case s.hotRate < 0:
 		return badOption("WithHotRefresh", "0 or more reads a minute", s.hotRate)
 	}

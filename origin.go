@@ -98,7 +98,10 @@ type origin[T any] struct {
 
 func (k *call[T]) withOrigin(f function[T]) *origin[T] {
 	o := &origin[T]{call: *k, function: f}
-	o.lease = lease.Origin{Values: o, Timeout: k.fetchTimeout, Loader: k.loader, Background: k.refreshesInBackground()}
+	o.lease = lease.Origin{Values: o, Loader: k.loader, Background: k.refreshesInBackground()}
+	if !f.batch {
+		o.maxBatch = 1
+	}
 	return o
 }
 

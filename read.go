@@ -1,10 +1,12 @@
 package corral
 
 import (
+	"cmp"
 	"context"
 	"errors"
 	"time"
 
+	"github.com/corralcache/corral/internal/budget"
 	"github.com/corralcache/corral/internal/codec"
 	"github.com/corralcache/corral/internal/entry"
 	"github.com/corralcache/corral/internal/flight"
@@ -20,8 +22,9 @@ type call[T any] struct {
 	settings
 	ttl     time.Duration
 	values  codec.Of[T]
-	codecID uint32 // what its entries record of their codec: its ID, or for a loader the type's shape
-	absence error  // what a cached not-found answer is returned as
+	codecID uint32        // what its entries record of their codec: its ID, or for a loader the type's shape
+	absence error         // what a cached not-found answer is returned as
+	usual   *budget.Usual // of a loader's fetches; other calls go by the key's group
 	loader  bool
 	plain   bool // the settings are the Cache's defaults
 }
@@ -60,7 +63,6 @@ type reading[T any] struct {
 	key   string
 	id    any          // a *K, for a fetch that takes ids
 	began flight.Stamp // taken before the first read of Redis
-	asked entry.Time   // when that was
 
 	entry     entry.Entry
 	side      string // what was added to key to find entry, if it is under a side key
@@ -93,39 +95,56 @@ func (r *reading[T]) fail(err error) {
 	r.err = err
 }
 
-// read looks for one key in its local copy, which may be nil, and then in Redis.
-func (k *call[T]) read(ctx context.Context, r *reading[T], kept *local.Copy, now entry.Time) {
-	if r.readErr = ctx.Err(); r.readErr != nil || k.readLocal(r, kept, now) {
-		return
+// read looks for one key in its local copy, which may be nil, and then in Redis. It
+// returns the call's budget, if it has needed one.
+func (k *call[T]) read(ctx context.Context, r *reading[T], kept *local.Copy, now entry.Time) (b budget.Budget) {
+	if r.readErr = ctx.Err(); r.readErr == nil && !k.readLocal(r, kept, now) {
+		k.begin(ctx, &b, r.key)
+		k.readOne(ctx, &b, r)
 	}
-	c := k.c
-	r.began, r.asked = c.fetches.Flights.Stamp(), c.clock.Now()
-	ticket := c.localTicket(ctx)
-	k.note(ctx, r, c.store.Read(ctx, r.key), "")
+	return b
+}
+
+// readOne reads one key from Redis, for as long as b allows.
+func (k *call[T]) readOne(ctx context.Context, b *budget.Budget, r *reading[T]) {
+	c, asked := k.c, k.c.clock.Now()
+	limited, end := c.limitRead(ctx, b)
+	r.began = c.fetches.Flights.Stamp()
+	ticket := c.localTicket(limited)
+	k.note(limited, r, c.store.Read(limited, r.key), "")
 	if side := k.sideOf(r); side != "" {
-		k.note(ctx, r, c.store.Read(ctx, r.key+side), side)
+		k.note(limited, r, c.store.Read(limited, r.key+side), side)
 	}
+	end()
+	b.ReadTook(r.at.Sub(asked))
+	b.Usual.Suggest(r.entry.Delta)
 	k.accept(ctx, r, ticket)
 }
 
 // readMany is read for several keys.
-func (k *call[T]) readMany(ctx context.Context, rs []*reading[T]) {
+func (k *call[T]) readMany(ctx context.Context, b *budget.Budget, rs []*reading[T]) {
 	var remote []*reading[T]
 	for _, r := range rs {
 		if kept, now := k.c.localCopy(ctx, r.key); !k.readLocal(r, kept, now) {
 			remote = append(remote, r)
 		}
 	}
-	k.readRedis(ctx, remote)
+	k.readRedis(ctx, b, remote)
 }
 
 // readRedis is readMany without the local tier.
-func (k *call[T]) readRedis(ctx context.Context, rs []*reading[T]) {
+func (k *call[T]) readRedis(ctx context.Context, b *budget.Budget, rs []*reading[T]) {
 	if len(rs) == 0 {
 		return
 	}
-	ticket := k.c.localTicket(ctx)
-	k.look(ctx, rs)
+	k.begin(ctx, b, rs[0].key)
+	asked := k.c.clock.Now()
+	limited, end := k.c.limitRead(ctx, b)
+	ticket := k.c.localTicket(limited)
+	k.look(limited, rs)
+	end()
+	b.ReadTook(rs[0].at.Sub(asked))
+	b.Usual.Suggest(rs[0].entry.Delta)
 	for _, r := range rs {
 		k.accept(ctx, r, ticket)
 	}
@@ -134,11 +153,9 @@ func (k *call[T]) readRedis(ctx context.Context, rs []*reading[T]) {
 // look reads and judges the entries of rs, but does not decode them.
 func (k *call[T]) look(ctx context.Context, rs []*reading[T]) {
 	keys := make([]string, len(rs))
-	began, asked := k.c.fetches.Flights.Stamp(), k.c.clock.Now()
+	began := k.c.fetches.Flights.Stamp()
 	for i, r := range rs {
-		if keys[i] = r.key; r.asked == 0 {
-			r.began, r.asked = began, asked
-		}
+		keys[i], r.began = r.key, cmp.Or(r.began, began)
 	}
 	var beside []*reading[T]
 	var sideKeys []string
@@ -163,8 +180,12 @@ func (k *call[T]) note(ctx context.Context, r *reading[T], got store.Reading, si
 	if got.Err == nil || errors.Is(got.Err, store.ErrPending) || r.freshness < lease.Fallback {
 		r.entry, r.side = got.Entry, side
 	}
-	if got.Err != nil && ctx.Err() == nil {
+	switch {
+	case got.Err == nil:
+	case ctx.Err() == nil:
 		k.c.report.StoreFailed(ctx, r.key, got.Err)
+	case errors.Is(context.Cause(ctx), lease.ErrLate):
+		k.c.report.StoreFailed(ctx, r.key, lease.ErrLate)
 	}
 	r.readErr, r.at, r.local, r.replica = got.Err, k.c.clock.Now(), false, got.Replica
 	r.freshness = k.judge(&r.entry, r.at)

@@ -90,7 +90,8 @@ func (o *origin[T]) run(ctx context.Context, caller lease.Call, rs []*reading[T]
 	if purpose != flight.Replace {
 		caller.Deadline = time.Time{} // it is not meant for one fetch
 	}
-	call := o.newCall(caller, rs, purpose)
+	caller.Budget.Usual = o.usualOf(rs[0].key)
+	call := o.newCall(ctx, caller, rs, purpose)
 	defer o.c.fetches.Flights.Leave(call)
 	if err := o.start(ctx, call); err != nil {
 		return nil, err

@@ -1,20 +1,21 @@
 package corral
 
 import (
+	"cmp"
 	"context"
 	"errors"
 	"fmt"
 	"time"
 
-	"github.com/corralcache/corral/internal/entry"
+	"github.com/corralcache/corral/internal/budget"
 	"github.com/corralcache/corral/internal/flight"
 	"github.com/corralcache/corral/internal/lease"
 	"github.com/corralcache/corral/internal/request"
 )
 
 // This file is the caller's side of a miss or a refresh: it joins or starts a
-// flight, waits, and takes what it may. Package flight decides who joins whom, and
-// package lease does the fetching.
+// flight, waits, and takes what it may. Package flight decides who joins whom and
+// takes what, and package lease does the fetching.
 
 // needsOrigin reports whether r is more than a plain hit.
 func (k *call[T]) needsOrigin(r *reading[T]) bool {
@@ -25,28 +26,35 @@ func (k *call[T]) needsOrigin(r *reading[T]) bool {
 	return r.refresh || k.wantsSchedule(r)
 }
 
-func (o *origin[T]) serveOne(ctx context.Context, r reading[T]) reading[T] {
-	o.serve(ctx, []*reading[T]{&r})
+func (o *origin[T]) serveOne(ctx context.Context, b budget.Budget, r reading[T]) reading[T] {
+	o.serve(ctx, b, []*reading[T]{&r}, func([]*reading[T]) {})
 	return r
 }
 
 // serve gives each miss among rs a value or an error, and refreshes the hits that are due.
-func (o *origin[T]) serve(ctx context.Context, rs []*reading[T]) {
+// It passes each to settled, from several goroutines, unless ctx ends first.
+func (o *origin[T]) serve(ctx context.Context, b budget.Budget, rs []*reading[T], settled func([]*reading[T])) {
 	caller, end := o.caller(ctx)
 	defer end()
-	background := o.lease.Background && !caller.Pooled
-	var awaited, unawaited []*reading[T]
+	o.begin(ctx, &b, rs[0].key)
+	caller.Budget.Usual = b.Usual
+	var awaited, unawaited, hits []*reading[T]
 	for _, r := range rs {
-		if r.refresh && background {
-			unawaited = append(unawaited, r)
-		} else if r.refresh || !r.servable() {
+		switch {
+		case !r.servable(), r.refresh && (!o.lease.Background || caller.Pooled):
 			awaited = append(awaited, r)
+			b.Allow(r.entry.Delta)
+		case r.refresh:
+			unawaited = append(unawaited, r)
+			fallthrough
+		default:
+			hits = append(hits, r)
 		}
 	}
-	if len(unawaited) > 0 {
-		detached := o.newCall(caller, unawaited, flight.Early)
-		detached.Parent = nil           // it is no part of a fetch that it was called from
-		_ = o.c.fetches.Start(detached) // Leave is never called, so its function may start after this call
+	if settled(hits); len(unawaited) > 0 {
+		detached := o.newCall(ctx, caller, unawaited, flight.Early)
+		detached.Parent, detached.WantedUntil = nil, o.servedUntil(unawaited) // it is no part of a fetch that it was called from
+		_ = o.c.fetches.Start(detached)                                       // Leave is never called, so its function may start after this call
 	}
 	if len(awaited) > 0 {
 		soft := context.Background()
@@ -55,58 +63,45 @@ func (o *origin[T]) serve(ctx context.Context, rs []*reading[T]) {
 			soft, cancel = context.WithTimeout(soft, o.softTimeout)
 			defer cancel()
 		}
-		caller.PatientUntil = o.patientUntil(caller.Deadline, awaited[0])
-		o.inFetches(awaited, func(some []*reading[T]) { o.load(ctx, soft, caller, some) })
+		waiting := caller
+		waiting.Budget = b
+		o.loadAll(ctx, soft, waiting, awaited, settled)
 	}
 	if o.hotRate > 0 && !caller.Pooled {
-		o.inFetches(rs, func(some []*reading[T]) { o.schedule(caller, some) })
+		o.schedule(ctx, caller, rs)
 	}
-}
-
-// patientUntil returns when five eighths of the time of r's caller will have gone, if
-// it has a deadline. The rest is kept for a fetch. With only half, a caller who has
-// twice the Redis timeout would go to the origin the moment that a stall is noticed.
-func (k *call[T]) patientUntil(deadline time.Time, r *reading[T]) time.Time {
-	if deadline.IsZero() {
-		return deadline
-	}
-	left := time.Until(deadline)
-	if r.asked != 0 {
-		left = entry.Sum(max(left, 0), k.c.clock.Now().Sub(r.asked))
-	}
-	return deadline.Add(-left / 8 * 3)
 }
 
 // caller returns what all the flights of one call are to know of it. end must be
 // called before the call returns.
 func (o *origin[T]) caller(ctx context.Context) (c lease.Call, end func()) {
 	c = lease.Call{
-		Origin: &o.lease, Batch: o.batch, Parent: o.c.fetches.Enclosing(ctx),
+		Origin: &o.lease, Batch: o.batch, MaxBatch: o.maxBatch, Timeout: o.fetchTimeout,
 		Kind: flight.Kind{Type: o.values.Type, Codec: o.codecID, Version: o.version, NotFound: o.notFound != nil},
+		Done: ctx.Done(), Parent: o.c.fetches.Enclosing(ctx),
 	}
-	c.Done = ctx.Done()
 	c.Deadline, _ = ctx.Deadline()
 	if !request.Pooled(ctx) {
 		c.Ctx = context.WithoutCancel(ctx)
 		return c, func() {}
 	}
 	borrowed := request.Borrow(ctx)
-	c.Ctx, c.Pooled = borrowed, !o.loader // a loader's function needs nothing of the request
+	c.Ctx, c.Pooled = borrowed, !o.lease.Loader // a loader's function needs nothing of the request
 	return c, borrowed.Return
 }
 
-// newCall returns caller with a waiter for each of rs.
-func (o *origin[T]) newCall(caller lease.Call, rs []*reading[T], purpose flight.Purpose) *lease.Call {
-	caller.Waiters = make([]lease.Waiter, len(rs))
-	for i, r := range rs {
-		w := &caller.Waiters[i]
-		*w = lease.Waiter{
+// newCall returns caller with a waiter for each of rs, or for some if ctx ends.
+func (o *origin[T]) newCall(ctx context.Context, caller lease.Call, rs []*reading[T], purpose flight.Purpose) *lease.Call {
+	caller.Waiters = make([]lease.Waiter, 0, len(rs))
+	for _, r := range untilDone(ctx, rs) {
+		w := lease.Waiter{
 			Key: r.key + r.side, Side: len(r.side), ID: o.cloneID(r.id), Purpose: purpose,
 			Began: r.began, Seen: r.entry, ReadFailed: r.readErr != nil,
 		}
 		if r.refresh {
 			w.Purpose = flight.Early
 		}
+		caller.Waiters = append(caller.Waiters, w)
 	}
 	return &caller
 }
@@ -115,14 +110,17 @@ var errRequestOver = fmt.Errorf("corral: the call was made in the fetch of a req
 
 // start joins or starts call's flights, unless it is too late for that. A new flight
 // runs on another goroutine, through the states in internal/lease/job.go.
-func (o *origin[T]) start(ctx context.Context, call *lease.Call) error {
+func (o *origin[T]) start(ctx context.Context, call *lease.Call) (err error) {
 	switch {
 	case ctx.Err() != nil:
-		return ctx.Err()
 	case call.Pooled && request.Returned(ctx):
 		return errRequestOver
+	default:
+		if err = o.c.fetches.Start(call); err == nil {
+			return nil
+		}
 	}
-	return o.c.fetches.Start(call)
+	return cmp.Or(ctx.Err(), err)
 }
 
 // load waits for a flight for each of rs. It goes round again with those whose
@@ -131,62 +129,90 @@ func (o *origin[T]) load(ctx, soft context.Context, caller lease.Call, rs []*rea
 	if soft.Err() != nil { // earlier fetches of the same call have used the time up
 		rs = o.stillMissing(rs, true)
 	}
-	for ; len(rs) > 0; caller.Round++ {
-		call := o.newCall(caller, rs, flight.Miss)
+	for flights := &o.c.fetches.Flights; len(rs) > 0; caller.Round++ {
+		call := o.newCall(ctx, caller, rs, flight.Miss)
 		err := o.start(ctx, call)
+		if err == nil {
+			o.await(ctx, soft, call, rs)
+		}
 		var open []*reading[T]
-		for i, r := range rs {
+		for i, r := range untilDone(ctx, rs) {
 			r.missed = r.missed || !r.refresh && r.readErr == nil // after a failed read, the next may still be a hit
 			switch {
 			case err != nil && r.refresh: // it has its cached value
 			case err != nil:
 				r.fail(err)
-			case !o.collect(ctx, r, &call.Waiters[i], soft.Done()):
+			case !o.collect(ctx, r, call, &call.Waiters[i]):
 				open = append(open, r)
 			}
 		}
 		if soft.Err() != nil {
-			o.c.fetches.Flights.LeaveButAllowStart(call)
-		} else {
-			o.c.fetches.Flights.Leave(call)
+			flights.Detach(call, o.servedUntil(rs))
+		} else if len(rs) < flight.Stride || ctx.Err() == nil || !o.c.goroutines.Go(func() { flights.Leave(call) }) {
+			flights.Leave(call)
 		}
 		// A stale value too is read again, because the key may have been deleted since.
-		o.readRedis(ctx, open)
+		o.readRedis(ctx, &caller.Budget, open)
 		rs = o.stillMissing(open, soft.Err() != nil)
 	}
 }
 
-// collect waits for w's flight, and reports whether that has settled r. If not,
-// r's key is to be read again.
-func (o *origin[T]) collect(ctx context.Context, r *reading[T], w *lease.Waiter, soft <-chan struct{}) bool {
+// await waits for call's flights, and for as long as it has time, for their values to be stored.
+func (o *origin[T]) await(ctx, soft context.Context, call *lease.Call, rs []*reading[T]) {
+	// each reports whether it has ended before until.
+	each := func(ready func(*lease.Flight) <-chan struct{}, until time.Time, refreshes bool) bool {
+		var expired <-chan time.Time
+		if !until.IsZero() {
+			expired = time.After(time.Until(until))
+		}
+		for i, r := range rs {
+			f, impatient := call.Waiters[i].Flight, soft.Done()
+			if f == nil || r.refresh && !refreshes {
+				continue
+			} else if r.freshness < lease.Fallback {
+				impatient = nil // there is nothing to serve instead
+			}
+			select {
+			case <-ready(f):
+			case <-impatient:
+			case <-ctx.Done():
+				return true
+			case <-expired:
+				return false
+			}
+		}
+		return true
+	}
+	if b := &call.Budget; !each((*lease.Flight).Done, cmp.Or(b.LastMoment(), b.RefreshEnd()), true) {
+		o.c.fetches.Flights.Hurry(call)
+		each((*lease.Flight).Answered, time.Time{}, false)
+		each((*lease.Flight).Answered, b.RefreshEnd(), true)
+		each((*lease.Flight).Done, b.CommitEnd(), true)
+	}
+}
+
+// collect gives r what has come of w's flight, and reports whether that has settled
+// it. If not, r's key is to be read again.
+func (o *origin[T]) collect(ctx context.Context, r *reading[T], call *lease.Call, w *lease.Waiter) bool {
 	if w.Flight == nil {
 		return true // somebody else here is refreshing it
 	}
-	if r.freshness < lease.Fallback {
-		soft = nil // there is nothing to serve instead
-	}
-	select {
-	case <-w.Flight.Done():
-	case <-ctx.Done():
-	case <-soft:
-	}
-	res := w.Flight.Result() // it is set before it is stored, so a caller at its deadline can use it
-	failed := res != nil && res.Err != nil && !o.mayMislead(res)
-	switch {
-	case res != nil && res.Err == nil && o.useResult(r, w.Flight, res):
-	case failed && res.Definitive:
+	switch res := o.c.fetches.Flights.Take(w); {
+	case res != nil && res.Err == nil:
+		o.useResult(r, w.Flight, res)
+	case res != nil && res.Definitive:
 		r.fail(res.Err)
 		r.missed, r.absent = true, !o.batch && o.outcomeOf(res.Err) == lease.NotFound
-	case r.refresh: // the cached value stands, unless it has run out meanwhile
-		if o.judge(&r.entry, o.c.clock.Now()) < lease.Fallback {
+	case r.refresh:
+		if o.runOut(&r.entry, &call.Budget) {
 			r.refresh = false
 			r.reset()
 			return false
 		}
-	case failed && r.freshness == lease.Fallback && !errors.Is(res.Err, ErrClosed):
+	case res != nil && r.freshness == lease.Fallback && !errors.Is(res.Err, ErrClosed):
 		r.fetchErr = res.Err
 		return false
-	case failed:
+	case res != nil:
 		r.fail(res.Err)
 	case ctx.Err() != nil:
 		r.fail(ctx.Err())
@@ -196,25 +222,11 @@ func (o *origin[T]) collect(ctx context.Context, r *reading[T], w *lease.Waiter,
 	return true
 }
 
-// mayMislead reports whether another call's error may mean something else to this
-// one. A single fetch says "no such row" with an error. A batch says it by leaving
-// the id out, and its error does not say which id it is about.
-func (o *origin[T]) mayMislead(res *flight.Result) bool {
-	return o.batch != res.Batch && (res.Definitive || o.batch && o.notFound == nil)
-}
-
-// useResult gives r the answer of its flight, and reports whether there was one for it.
-func (o *origin[T]) useResult(r *reading[T], f *lease.Flight, res *flight.Result) bool {
-	if res.ReadAt != 0 && res.ReadAt <= r.began && res.Entry.ID != r.entry.Token {
-		return false // read before this call began: a Delete may have come between
-	}
-	decoded, _ := res.Value.(*T)
-	if decoded == nil && !res.Entry.Answers() && (!res.Omitted || !o.batch) {
-		return false
-	}
+// useResult gives r the answer of its flight.
+func (o *origin[T]) useResult(r *reading[T], f *lease.Flight, res *flight.Result) {
 	r.reset()
 	r.entry, r.freshness, r.missed = res.Entry, lease.Fresh, true
-	switch {
+	switch decoded, _ := res.Value.(*T); {
 	case res.Omitted:
 		r.err, r.absent = ErrNotFound, true
 	case decoded != nil && (!res.Entry.Answers() || o.c.local == nil && f.Unshared()):
@@ -225,7 +237,6 @@ func (o *origin[T]) useResult(r *reading[T], f *lease.Flight, res *flight.Result
 			r.err = errors.New("corral: " + err.Error())
 		}
 	}
-	return true
 }
 
 // stillMissing settles those of rs that it can, with a stale value or their

@@ -8,6 +8,7 @@ import (
 
 	"github.com/corralcache/corral/internal/entry"
 	"github.com/corralcache/corral/internal/lease"
+	"github.com/corralcache/corral/internal/link"
 )
 
 // Stats are a Cache's counts since [New]. A batch counts as one read for each
@@ -49,7 +50,8 @@ type reporter struct {
 
 	faults      [faultKinds]faultLog
 	negativeTTL atomic.Bool // has been warned of
-	groups      names[string]
+	groups      names[string, *group]
+	other       group
 	codecs      codecNames
 
 	levels sync.Mutex // so that the last event has the latest level
@@ -115,8 +117,10 @@ func (k *call[T]) served(ctx context.Context, r *reading[T]) {
 	}
 }
 
-func (r *reporter) Joined(ctx context.Context, key string) {
-	r.coalesced.Add(1)
+func (r *reporter) Joined(ctx context.Context, key string, fetch context.Context) {
+	if r.coalesced.Add(1); fetch != nil && len(r.config.observers) > 0 {
+		ctx = link.With(ctx, func() []context.Context { return []context.Context{fetch} })
+	}
 	r.observe(ctx, Event{Kind: EventCoalesced, Key: key})
 }
 
@@ -132,6 +136,9 @@ func (r *reporter) FetchStarting(ctx context.Context, f lease.Report) context.Co
 	r.fetches.Add(1)
 	if f.Refresh {
 		r.refreshes.Add(1)
+	}
+	if len(r.config.observers) > 0 {
+		ctx = link.With(ctx, f.Callers)
 	}
 	return r.observe(ctx, Event{Kind: EventFetchStart, Key: f.Key, Count: f.Keys, Cause: f.Cause, Background: f.Background})
 }

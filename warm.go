@@ -71,7 +71,7 @@ func warm[K comparable, T any](ctx context.Context, o *origin[T], ids iter.Seq2[
 		if err != nil {
 			return progress, fmt.Errorf("corral: warm: listing the ids: %w", err)
 		}
-		rs, err := readingsOf[T](batch, key)
+		rs, err := readingsOf[T](ctx, batch, key)
 		if err = cmp.Or(err, o.c.sleep(ctx, pause)); err != nil {
 			return progress, err
 		}
@@ -131,7 +131,7 @@ func (o *origin[T]) warmBatch(ctx context.Context, caller lease.Call, batch []*r
 	ctx, stop := context.WithCancelCause(ctx) // at the first error
 	defer stop(nil)
 	var mu sync.Mutex
-	o.inFetches(wanted, func(some []*reading[T]) {
+	o.inFetches(ctx, wanted, func(some []*reading[T]) error {
 		flights, err := o.run(ctx, caller, some, flight.Warm)
 		mu.Lock()
 		defer mu.Unlock()
@@ -142,6 +142,7 @@ func (o *origin[T]) warmBatch(ctx context.Context, caller lease.Call, batch []*r
 		if err != nil {
 			stop(err)
 		}
+		return err
 	})
 	return fetched, context.Cause(ctx)
 }

@@ -11,6 +11,7 @@ import (
 	"go.opentelemetry.io/otel/trace"
 
 	"github.com/corralcache/corral"
+	"github.com/corralcache/corral/internal/link"
 )
 
 type spans struct {
@@ -31,6 +32,11 @@ func (s *spans) record(ctx context.Context, e *corral.Event) context.Context {
 		s.end(ctx, e)
 	case corral.EventCoalesced:
 		s.note(ctx, "corral.coalesced", e)
+		for _, fetch := range link.Others(ctx) {
+			if span, ok := fetch.Value(fetchSpan{s}).(trace.Span); ok {
+				linkBoth(trace.SpanFromContext(ctx), span)
+			}
+		}
 	case corral.EventLockWait:
 		s.note(ctx, "corral.lock_wait", e,
 			outcomeKey.String(e.Outcome), attribute.Float64("corral.lock_wait.duration", e.Duration.Seconds()))
@@ -42,12 +48,33 @@ func (s *spans) start(ctx context.Context, e *corral.Event) context.Context {
 	opts := []trace.SpanStartOption{s.attributes(e, causeKey.String(e.Cause), attribute.Int("corral.key_count", e.Count))}
 	if e.Background {
 		opts = append(opts, trace.WithNewRoot())
-		if link := trace.LinkFromContext(ctx); link.SpanContext.IsValid() {
-			opts = append(opts, trace.WithLinks(link))
+		if first := trace.LinkFromContext(ctx); first.SpanContext.IsValid() {
+			opts = append(opts, trace.WithLinks(first)) // at the start, where a sampler sees it
 		}
 	}
-	ctx, span := s.tracer.Start(ctx, "corral.fetch", opts...)
-	return context.WithValue(ctx, fetchSpan{s}, span)
+	starter := trace.SpanFromContext(ctx)
+	fetchCtx, span := s.tracer.Start(ctx, "corral.fetch", opts...)
+	if e.Background {
+		linkTo(starter, span)
+	}
+	for _, caller := range link.Others(ctx) {
+		if request := trace.SpanFromContext(caller); !request.SpanContext().Equal(starter.SpanContext()) {
+			linkBoth(request, span)
+		}
+	}
+	return context.WithValue(fetchCtx, fetchSpan{s}, span)
+}
+
+// linkBoth lets a reader get from a request to the fetch that it waits for, and back.
+func linkBoth(request, fetch trace.Span) {
+	linkTo(request, fetch)
+	linkTo(fetch, request)
+}
+
+func linkTo(from, to trace.Span) {
+	if to.SpanContext().IsValid() {
+		from.AddLink(trace.Link{SpanContext: to.SpanContext()})
+	}
 }
 
 func (s *spans) end(ctx context.Context, e *corral.Event) {

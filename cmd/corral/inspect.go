@@ -96,8 +96,10 @@ func newInspection(key string, d *store.Description, now entry.Time) inspection 
 		in.State = "absent"
 	case d.Foreign:
 		in.State, in.Holds = "foreign", d.Type
-	case e.Kind == entry.Claimed:
+	case e.Kind == entry.Claimed && e.Leased(now):
 		in.State = "fetching"
+	case e.Kind == entry.Claimed: // a header that outlives its lease for a moment
+		in.State = "absent"
 	case !e.Answers():
 		in.State = "corrupt"
 	case e.Expired(now):

@@ -76,8 +76,8 @@ func (t *Table[O]) blockCallersLocked(f *Flight[O], blocked map[*Fetch[O]]bool) 
 	}
 }
 
-// Blocked returns the Holder of each fetch that has leases, and cannot end before flights do.
-func (t *Table[O]) Blocked(flights []*Flight[O]) (holders []uint32) {
+// Blocked returns the Holders of the fetches that cannot end before flights do, and whether there are any such fetches.
+func (t *Table[O]) Blocked(flights []*Flight[O]) (holders []uint32, found bool) {
 	t.mu.Lock()
 	defer t.mu.Unlock()
 	blocked := map[*Fetch[O]]bool{}
@@ -85,9 +85,7 @@ func (t *Table[O]) Blocked(flights []*Flight[O]) (holders []uint32) {
 		t.blockCallersLocked(f, blocked)
 	}
 	for run := range blocked {
-		if run.Holder != 0 {
-			holders = append(holders, run.Holder)
-		}
+		holders = append(holders, run.Holders...)
 	}
-	return holders
+	return holders, len(blocked) > 0
 }

@@ -1,6 +1,21 @@
 package flight
 
-import "slices"
+import (
+	"context"
+	"errors"
+	"slices"
+	"time"
+)
+
+// maxUnwaited is how many fetches may go on with nobody waiting. They fill the cache
+// when the origin is slow, but more would be a queue that it has to work off after a stall.
+const maxUnwaited = 4
+
+// The causes with which the Table cancels a fetch.
+var (
+	ErrCallerLeft = errors.New("corral: the fetch's caller has left, and its context is reused")
+	ErrUnwaited   = errors.New("corral: too many fetches go on with nobody waiting")
+)
 
 // A Fetch is one run of a call's function.
 type Fetch[O comparable] struct {
@@ -8,70 +23,150 @@ type Fetch[O comparable] struct {
 	Flights []*Flight[O]
 	IDs     []any // one for each flight
 
-	// Set before Begin.
-	Holder  uint32 // names its leases to other instances; 0 if it has none
-	Abandon func() // called, with the table locked, if a Pooled call leaves
+	// Set before Begin. The functions are called with the table locked.
+	Values   context.Context // as the observers made it
+	Holders  []uint32        // name its leases to other instances
+	Outage   bool            // Redis's failure has caused it
+	Cancel   context.CancelCauseFunc
+	Outlived func(at time.Time) // the calls that it was begun for have left, or will have by then
+
+	chosen []*Waiter[O] // one for each flight
 
 	// Guarded by Table.mu.
-	began     Stamp
-	parent    *Fetch[O]
-	abandoned bool
-	over      bool
+	began       Stamp
+	parent      *Fetch[O]
+	owners      int // of chosen, those who are still there
+	callers     int // of all its flights
+	wantedUntil time.Time
+	unwaited    bool
+	cancelled   bool
+	over        bool
 }
 
 // Choose fills in whose function is to run for flights: that of the first caller
-// who is still there. It returns the flights that the function is not for. If
+// who is still there. It leaves out the flights that the function is not for. If
 // nobody is there, that is all of them.
-func (t *Table[O]) Choose(run *Fetch[O], flights []*Flight[O]) (rest []*Flight[O]) {
+func (t *Table[O]) Choose(run *Fetch[O], flights []*Flight[O]) {
 	t.mu.Lock()
 	defer t.mu.Unlock()
 	shared := false // with other calls
 	run.Flights, run.IDs = make([]*Flight[O], 0, len(flights)), make([]any, 0, len(flights))
 	for _, f := range flights {
 		i := slices.IndexFunc(f.waiters, func(w *Waiter[O]) bool {
-			return !w.call.left && (run.Call == nil || w.call.Origin == run.Call.Origin)
+			return !w.call.goneLocked() && (run.Call == nil || w.call.Origin == run.Call.Origin && len(run.IDs) != run.Call.MaxBatch)
 		})
 		if i < 0 {
-			rest = append(rest, f)
 			continue
 		}
+		w := f.waiters[i]
 		if run.Call == nil {
-			run.Call = f.waiters[i].call
+			run.Call = w.call
 		}
-		shared = shared || f.waiters[i].call != run.Call
-		run.Flights, run.IDs = append(run.Flights, f), append(run.IDs, f.waiters[i].ID)
+		shared = shared || w.call != run.Call
+		run.Flights, run.IDs, run.chosen = append(run.Flights, f), append(run.IDs, w.ID), append(run.chosen, w)
 	}
 	if run.Call != nil && !shared { // what another call's ids lead to is no recursion of this one's
 		run.parent = run.Call.Parent
 	}
-	return rest
 }
 
-// Begin is the last step before the function runs. It reports false if the call
-// has left since Choose.
+// Begin is the last step before the function runs. It reports false if the call has
+// left since Choose.
 func (t *Table[O]) Begin(run *Fetch[O]) bool {
 	t.mu.Lock()
 	defer t.mu.Unlock()
-	if run.Call.left {
+	if run.Call.goneLocked() {
 		return false
 	}
-	run.began = t.NextStamp()
-	for _, f := range run.Flights {
-		f.fetch = run
+	run.began, run.owners = t.NextStamp(), len(run.chosen)
+	for _, w := range run.chosen {
+		w.Flight.fetch, w.owns = run, run
+		run.callers += w.Flight.callers
+		if w.call.left || !w.call.WantedUntil.IsZero() {
+			w.disownLocked()
+		}
 	}
 	return true
 }
 
-// Left reports whether the call whose function ran has left, or is about to.
-func (t *Table[O]) Left(run *Fetch[O]) bool {
-	select {
-	case <-run.Call.Done:
-		return true
-	default:
-	}
+// Contexts returns those of the calls that wait for run.
+func (t *Table[O]) Contexts(run *Fetch[O]) (contexts []context.Context) {
 	t.mu.Lock()
 	defer t.mu.Unlock()
-	return run.Call.left
+	seen := map[*Call[O]]bool{}
+	for _, f := range run.Flights {
+		for _, w := range f.waiters {
+			if !w.call.left && !seen[w.call] {
+				seen[w.call], contexts = true, append(contexts, w.call.Ctx)
+			}
+		}
+	}
+	return contexts
+}
+
+// disownLocked notes that w no longer waits for the fetch that was begun for it, if there is one.
+func (w *Waiter[O]) disownLocked() {
+	run, c := w.owns, w.call
+	if w.owns = nil; run == nil || run.over {
+		return
+	}
+	if c.WantedUntil.After(run.wantedUntil) {
+		run.wantedUntil = c.WantedUntil
+	}
+	if run.owners--; c.Pooled {
+		run.cancelLocked(ErrCallerLeft)
+	} else if run.owners == 0 {
+		run.Outlived(run.wantedUntil)
+	}
+}
+
+func (run *Fetch[O]) cancelLocked(cause error) {
+	run.cancelled = true
+	run.Cancel(cause)
+}
+
+// countLocked notes that a caller has joined or left run, which may be nil.
+func (t *Table[O]) countLocked(run *Fetch[O], change int) {
+	if run == nil || run.over || run.cancelled {
+		return
+	}
+	switch run.callers += change; {
+	case run.unwaited:
+		run.unwaited = false
+		t.unwaited--
+	case run.callers > 0 || run.Flights[0].Result() != nil:
+	case t.unwaited < maxUnwaited:
+		run.unwaited = true
+		t.unwaited++
+	default:
+		run.cancelLocked(ErrUnwaited)
+	}
+}
+
+// endLocked notes that nothing more will come of run, which may be nil.
+func (t *Table[O]) endLocked(run *Fetch[O]) {
+	if run != nil && !run.over {
+		if run.over = true; run.unwaited {
+			t.unwaited--
+		}
+	}
+}
+
+// Reopen ends run, and lets its flights begin another fetch.
+func (t *Table[O]) Reopen(run *Fetch[O]) {
+	t.mu.Lock()
+	defer t.mu.Unlock()
+	t.endLocked(run)
+	for _, w := range run.chosen {
+		w.Flight.fetch, w.owns = nil, nil
+	}
+}
+
+// Left reports whether the call whose function ran has left, or is about to.
+func (t *Table[O]) Left(run *Fetch[O]) bool {
+	t.mu.Lock()
+	defer t.mu.Unlock()
+	return run.Call.left || closed(run.Call.Done)
 }
 
 // runningLocked returns run, or the nearest fetch around it that is not over. A

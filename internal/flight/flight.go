@@ -1,8 +1,8 @@
 // Package flight keeps track of who in this process waits for which fetch. It
 // knows nothing of Redis. It guarantees that:
 //
-//   - callers who miss one key share a flight, unless its fetch may be older
-//     than a Delete that came before them (join.go);
+//   - callers who miss one key share a flight (join.go), but none is given a value
+//     that may be older than a Delete before its call, or an error that is not its own (take.go);
 //   - a call's function is chosen to run only while that call is still there,
 //     and another caller's takes its place if it has left (fetch.go);
 //   - no call waits for a fetch that is waiting for it (cycle.go).
@@ -17,6 +17,7 @@ import (
 	"sync/atomic"
 	"time"
 
+	"github.com/corralcache/corral/internal/budget"
 	"github.com/corralcache/corral/internal/codec"
 	"github.com/corralcache/corral/internal/entry"
 )
@@ -53,20 +54,35 @@ type Kind struct {
 
 // A Call is one caller, from Join to Leave.
 type Call[O comparable] struct {
-	Origin O
-	Kind   Kind
-	Batch  bool // its function takes many ids
-	Round  int  // how many flights have given it nothing that it could use
-	Pooled bool // its function must not go on once it has left
+	Origin   O
+	Kind     Kind
+	Batch    bool          // its function takes many ids
+	MaxBatch int           // and at most so many, unless this is 0
+	Timeout  time.Duration // of a fetch; 0 is the default
+	Round    int           // how many flights have given it nothing that it could use
+	Pooled   bool          // its function must not go on once it has left
 
-	Ctx          context.Context // its values, without its cancellation
-	Done         <-chan struct{} // its cancellation
-	Deadline     time.Time       // zero if it has none
-	PatientUntil time.Time       // how long it waits, in an outage, to spare the origin; zero is no limit
-	Parent       *Fetch[O]       // the fetch that it was made in, if any
-	Waiters      []Waiter[O]
+	Ctx      context.Context // its values, without its cancellation
+	Done     <-chan struct{} // its cancellation
+	Deadline time.Time       // zero if it has none
+	Budget   budget.Budget
+	Parent   *Fetch[O] // the fetch that it was made in, if any
+	Waiters  []Waiter[O]
 
-	left bool // guarded by Table.mu
+	// Guarded by Table.mu, once the call has joined.
+	WantedUntil time.Time // if not zero, the call is detached: it has returned, but its function may still start
+	left        bool
+	asked       map[*Fetch[O]]int // how many of each fetch's keys are its own, worked out on first need
+}
+
+const defaultTimeout = 30 * time.Second
+
+// FetchTimeout returns how long a fetch of c's function may take.
+func (c *Call[O]) FetchTimeout() time.Duration {
+	if c.Timeout > 0 {
+		return c.Timeout
+	}
+	return max(defaultTimeout, time.Until(c.Deadline))
 }
 
 // A Waiter is a call's wait for one key.
@@ -81,9 +97,11 @@ type Waiter[O comparable] struct {
 
 	// Set by Join. An optional purpose gets no flight if the key has one.
 	Flight  *Flight[O]
-	Started bool // the flight is new
+	Started bool      // the flight is new
+	Running *Fetch[O] // the flight's fetch, if that had begun
 
 	call *Call[O]
+	owns *Fetch[O] // the fetch that was begun for it, until it leaves; guarded by Table.mu
 }
 
 // A Flight is this process's one attempt to get a key. Callers only wait for it,
@@ -93,8 +111,7 @@ type Flight[O comparable] struct {
 	Name       string // the caller's key
 	Purpose    Purpose
 	Starter    *Call[O]
-	Nested     bool         // its starter was called from a running fetch
-	Reentrant  bool         // of the same function
+	Reentrant  bool         // its starter was called from a fetch of the same function
 	ReadFailed bool         // its starter could not read the key
 	Cyclic     bool         // the key's running fetch waits for its starter
 	Behind     []*Flight[O] // it is not to start before these are done
@@ -107,19 +124,20 @@ type Flight[O comparable] struct {
 	Revoked atomic.Bool // by a write of the key in this process
 
 	// Guarded by Table.mu.
-	older       *Flight[O] // of the same key
-	waiters     []*Waiter[O]
-	callers     int
-	stayed      bool // a call that has returned lets its function start all the same
-	mayBeHeldUp bool // by other keys' fetches, so a nested call must not join it
-	changed     bool
-	group       *Group[O]
-	fetch       *Fetch[O] // nil until it has begun
+	older   *Flight[O] // of the same key
+	waiters []*Waiter[O]
+	callers int
+	stayed  bool // a detached call lets its function start
+	demand  Demand
+	changed bool
+	wake    chan<- struct{}
+	fetch   *Fetch[O] // nil until it has begun
 
+	prior    [2]uint64 // the ID and the token that its starter saw
 	result   Result
-	answered atomic.Bool
 	unstored error
 	shared   bool
+	answered chan struct{}
 	done     chan struct{}
 }
 
@@ -131,29 +149,37 @@ type Result struct {
 	Unstorable error       // why the answer cannot be stored
 
 	Err        error
-	Definitive bool // Err is the origin's answer, not its failure
+	Definitive bool          // Err is the origin's answer, not its failure
+	Timeout    time.Duration // Err says that this fetch timeout ran out
+	Suspects   int           // Err may be the fault of any one of so many ids
 
 	Fetched bool  // the origin was asked
 	Batch   bool  // by a function that takes many ids
 	ReadAt  Stamp // if Entry was read from Redis, the stamp before that
 }
 
-// SetResult sets f's result, which a caller who runs out of time takes at once.
+// SetResult sets f's result, once.
 func (f *Flight[O]) SetResult(r Result) {
 	f.result = r
-	f.answered.Store(true)
+	close(f.answered)
 }
 
 // Result returns f's result, or nil if it has none yet.
 func (f *Flight[O]) Result() *Result {
-	if !f.answered.Load() {
+	if !closed(f.answered) {
 		return nil
 	}
 	return &f.result
 }
 
+// Answered is closed when f has its result, which may not be stored yet.
+func (f *Flight[O]) Answered() <-chan struct{} { return f.answered }
+
 // Done is closed when f has stored its result or given that up.
 func (f *Flight[O]) Done() <-chan struct{} { return f.done }
+
+// Finished reports whether Done is closed.
+func (f *Flight[O]) Finished() bool { return closed(f.done) }
 
 // SetUnstored records, before Finish, why f's result was not stored.
 func (f *Flight[O]) SetUnstored(why error) { f.unstored = why }
@@ -162,10 +188,12 @@ func (f *Flight[O]) SetUnstored(why error) { f.unstored = why }
 func (f *Flight[O]) Unstored() error { return f.unstored }
 
 // Unshared reports whether f is done, and no other caller was given its result.
-func (f *Flight[O]) Unshared() bool {
+func (f *Flight[O]) Unshared() bool { return f.Finished() && !f.shared }
+
+func closed(ch <-chan struct{}) bool {
 	select {
-	case <-f.done:
-		return !f.shared
+	case <-ch:
+		return true
 	default:
 		return false
 	}
@@ -174,19 +202,18 @@ func (f *Flight[O]) Unshared() bool {
 // A Table holds the flights of one Cache. Each ends, so they are bounded by the
 // callers and the fetches that are running.
 type Table[O comparable] struct {
-	Limited bool // fetches queue for places; set before use
-
 	stamps atomic.Uint64
 
-	mu     sync.Mutex
-	newest map[string]*Flight[O]
+	mu       sync.Mutex
+	newest   map[string]*Flight[O]
+	unwaited int // fetches that go on with nobody waiting
 }
 
-// Stamp returns the latest stamp, for a call that is beginning.
-func (t *Table[O]) Stamp() Stamp { return Stamp(t.stamps.Load()) }
+// Stamp returns the latest stamp, for a call that is beginning. No stamp is 0.
+func (t *Table[O]) Stamp() Stamp { return Stamp(t.stamps.Load() + 1) }
 
 // NextStamp returns a stamp that is later than that of every call so far.
-func (t *Table[O]) NextStamp() Stamp { return Stamp(t.stamps.Add(1)) }
+func (t *Table[O]) NextStamp() Stamp { return Stamp(t.stamps.Add(1) + 1) }
 
 // Finish takes flights out of the table and releases their callers.
 func (t *Table[O]) Finish(flights []*Flight[O]) {
@@ -194,10 +221,8 @@ func (t *Table[O]) Finish(flights []*Flight[O]) {
 	defer t.mu.Unlock()
 	for _, f := range flights {
 		t.removeLocked(f)
-		t.changedLocked(f.Key)
-		if f.fetch != nil {
-			f.fetch.over = true
-		}
+		t.eachLocked(f.Key, (*Flight[O]).changeLocked)
+		t.endLocked(f.fetch)
 		close(f.done)
 	}
 }
@@ -218,53 +243,55 @@ func (t *Table[O]) removeLocked(f *Flight[O]) {
 	f.older, f.waiters, f.Behind = nil, nil, nil
 }
 
-// Revoke keeps the running fetches of keys from being joined or stored.
-func (t *Table[O]) Revoke(keys []string) {
-	t.mu.Lock()
-	defer t.mu.Unlock()
-	for _, key := range keys {
-		t.revokeLocked(key)
+func (t *Table[O]) eachLocked(key string, do func(*Flight[O])) {
+	for f := t.newest[key]; f != nil; f = f.older {
+		do(f)
 	}
 }
 
-// RevokePrefix is Revoke for every key that starts with prefix.
-func (t *Table[O]) RevokePrefix(prefix string) {
+func (t *Table[O]) each(keys []string, do func(*Flight[O])) {
+	t.mu.Lock()
+	defer t.mu.Unlock()
+	for _, key := range keys {
+		t.eachLocked(key, do)
+	}
+}
+
+func (t *Table[O]) eachWithPrefix(prefix string, do func(*Flight[O])) {
 	t.mu.Lock()
 	defer t.mu.Unlock()
 	for key := range t.newest {
 		if strings.HasPrefix(key, prefix) {
-			t.revokeLocked(key)
+			t.eachLocked(key, do)
 		}
 	}
 }
 
-func (t *Table[O]) revokeLocked(key string) {
-	for f := t.newest[key]; f != nil; f = f.older {
-		if f.fetch != nil {
-			f.Revoked.Store(true)
-		}
+// Revoke keeps the running fetches of keys from being joined or stored.
+func (t *Table[O]) Revoke(keys []string) { t.each(keys, (*Flight[O]).revokeLocked) }
+
+// RevokePrefix is Revoke for every key that starts with prefix.
+func (t *Table[O]) RevokePrefix(prefix string) { t.eachWithPrefix(prefix, (*Flight[O]).revokeLocked) }
+
+func (f *Flight[O]) revokeLocked() {
+	if f.fetch != nil {
+		f.Revoked.Store(true)
 	}
 }
 
 // Supersede revokes the fetches of f's key that began before f's, which is about
 // to be stored. Without leases, nothing else keeps them from storing last.
 func (t *Table[O]) Supersede(f *Flight[O]) {
-	t.mu.Lock()
-	defer t.mu.Unlock()
-	for other := t.newest[f.Key]; other != nil; other = other.older {
+	t.each([]string{f.Key}, func(other *Flight[O]) {
 		if other.fetch != nil && other.fetch.began < f.fetch.began && other.Lockless && other.Purpose != Replace {
 			other.Revoked.Store(true)
 		}
-	}
+	})
 }
 
 // Callers returns how many calls wait for key.
 func (t *Table[O]) Callers(key string) (n int) {
-	t.mu.Lock()
-	defer t.mu.Unlock()
-	for f := t.newest[key]; f != nil; f = f.older {
-		n += f.callers
-	}
+	t.each([]string{key}, func(f *Flight[O]) { n += f.callers })
 	return n
 }
 

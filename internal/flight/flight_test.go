@@ -2,12 +2,17 @@ package flight
 
 import (
 	"context"
+	"errors"
+	"strconv"
 	"testing"
 	"testing/synctest"
 	"time"
 
 	"github.com/stretchr/testify/assert"
 	"github.com/stretchr/testify/require"
+
+	"github.com/corralcache/corral/internal/budget"
+	"github.com/corralcache/corral/internal/entry"
 )
 
 // A rig is a table whose functions are names.
@@ -32,8 +37,9 @@ func (r *rig) join(c *Call[string]) []*Flight[string] {
 
 // begin starts the fetch of c's new flights, under the given lease.
 func (r *rig) begin(c *Call[string], token uint64) *Fetch[string] {
-	run := &Fetch[string]{Holder: uint32(token)}
-	require.Empty(r, r.Choose(run, r.join(c)))
+	run := &Fetch[string]{Holders: []uint32{uint32(token)}, Outlived: func(time.Time) {}}
+	run.Values, run.Cancel = context.WithCancelCause(context.Background())
+	r.Choose(run, r.join(c))
 	for _, f := range run.Flights {
 		f.Token = token
 	}
@@ -86,7 +92,8 @@ func TestHandOver(t *testing.T) {
 	r.Leave(first)
 
 	var run Fetch[string]
-	assert.Equal(t, []*Flight[string]{flights[0], flights[2]}, r.Choose(&run, flights))
+	r.Choose(&run, flights)
+	assert.Equal(t, flights[1:2], run.Flights)
 	assert.Same(t, second, run.Call)
 	assert.Equal(t, []any{"secondb"}, run.IDs)
 	r.Leave(second)
@@ -97,12 +104,12 @@ func TestHandOver(t *testing.T) {
 }
 
 func TestPooledCallAbandonsItsFetch(t *testing.T) {
-	r, abandoned := &rig{T: t}, 0
+	r := &rig{T: t}
 	pooled, joiner := r.call("pooled", "k"), r.call("joiner", "k")
 	pooled.Pooled = true
-	r.begin(pooled, 7).Abandon = func() { abandoned++ }
-	r.LeaveButAllowStart(pooled)
-	assert.Equal(t, 1, abandoned)
+	run := r.begin(pooled, 7)
+	r.Detach(pooled, time.Now())
+	require.ErrorIs(t, context.Cause(run.Values), ErrCallerLeft)
 	assert.Len(t, r.join(joiner), 1)
 }
 
@@ -124,7 +131,8 @@ func TestCycles(t *testing.T) {
 	waitsForC := r.inside(b, "c")
 	remote := r.join(waitsForC)
 	assert.False(t, remote[0].Cyclic)
-	assert.ElementsMatch(t, []uint32{1, 3}, r.Blocked(remote))
+	blocked, _ := r.Blocked(remote)
+	assert.ElementsMatch(t, []uint32{1, 3}, blocked)
 	assert.True(t, r.join(r.inside(c, "a"))[0].Cyclic)
 	assert.True(t, r.join(r.inside(b, "b2"))[0].Cyclic)
 	_, err := r.Join(r.inside(b, "b2", "x", "b"))
@@ -134,27 +142,78 @@ func TestCycles(t *testing.T) {
 	assert.False(t, r.join(r.inside(c, "a"))[0].Cyclic, "the cycle is broken")
 }
 
-func TestGroupFollowsItsCallers(t *testing.T) {
+func TestDemandFollowsTheCallers(t *testing.T) {
 	synctest.Test(t, func(t *testing.T) {
-		r, start := &rig{T: t}, time.Now()
+		r, wake := &rig{T: t}, make(chan struct{}, 1)
 		first, second := r.call("first", "k"), r.call("second", "k")
-		first.PatientUntil, second.PatientUntil = start.Add(time.Hour), start.Add(time.Second)
+		second.Budget = budget.New(time.Now().Add(time.Second), &budget.Usual{})
 		flights := r.join(first)
-		g := r.Group(context.Background(), flights)
-		patient, stop := g.WhilePatient()
-		defer stop()
+		r.Notify(flights, wake)
 		r.join(second)
-		<-patient.Done()
-		assert.Equal(t, time.Second, time.Since(start))
+		hurried := func() bool { d := r.Demand(flights); return d.Hurried() }
+		assert.False(t, hurried())
+		r.Hurry(second)
+		<-wake
+		assert.True(t, hurried())
+		time.Sleep(time.Second)
+		assert.False(t, hurried(), "a fetch would be too late for the caller who asked")
 
 		r.Changed("k")
-		<-g.Changes
-		assert.Equal(t, []bool{true}, g.TakeChanged(flights))
-		assert.Equal(t, []bool{false}, g.TakeChanged(flights))
+		<-wake
+		assert.Equal(t, []bool{true}, r.TakeChanged(flights))
+		assert.Equal(t, []bool{false}, r.TakeChanged(flights))
 
 		r.Leave(first)
-		require.NoError(t, g.Ctx.Err())
+		assert.True(t, r.Demand(flights).Wanted)
 		r.Leave(second)
-		require.ErrorIs(t, context.Cause(g.Ctx), ErrDeserted)
+		<-wake
+		assert.False(t, r.Demand(flights).Wanted)
 	})
+}
+
+func TestFewFetchesGoOnWithNobodyWaiting(t *testing.T) {
+	r := &rig{T: t}
+	desert := func(key string) *Fetch[string] {
+		c := r.call("f", key)
+		run := r.begin(c, 7)
+		r.Leave(c)
+		return run
+	}
+	var runs []*Fetch[string]
+	for i := range maxUnwaited {
+		runs = append(runs, desert(strconv.Itoa(i)))
+		require.NoError(t, runs[i].Values.Err())
+	}
+	require.ErrorIs(t, context.Cause(desert("one more").Values), ErrUnwaited)
+	r.Finish(runs[0].Flights)
+	require.NoError(t, desert("in its place").Values.Err())
+}
+
+func TestWhatACallerMayTake(t *testing.T) {
+	failure, value := errors.New("failed"), entry.Entry{Kind: entry.Value, ID: 9}
+	for name, c := range map[string]struct {
+		result Result
+		change func(*Call[string])
+		want   bool
+	}{
+		"a fetched value":               {Result{Entry: value}, nil, true},
+		"nothing":                       {Result{}, nil, false},
+		"a value read before its call":  {Result{Entry: value, ReadAt: 1}, nil, false},
+		"one whose lease it saw":        {Result{Entry: value, ReadAt: 1}, func(c *Call[string]) { c.Waiters[0].Seen.Token = 9 }, true},
+		"a batch's omission":            {Result{Omitted: true, Batch: true}, nil, false},
+		"the origin's failure":          {Result{Err: failure}, nil, true},
+		"a batch's refusal":             {Result{Err: failure, Definitive: true, Batch: true}, nil, false},
+		"a shorter timeout's error":     {Result{Err: failure, Timeout: time.Second}, nil, false},
+		"its own timeout's error":       {Result{Err: failure, Timeout: time.Second}, func(c *Call[string]) { c.Timeout = time.Second }, true},
+		"what another's id may cause":   {Result{Err: failure, Suspects: 2}, nil, false},
+		"the same, after further tries": {Result{Err: failure, Suspects: 2}, func(c *Call[string]) { c.Round = 2 }, true},
+	} {
+		r := &rig{T: t}
+		call := r.call("f", "k")
+		if c.change != nil {
+			c.change(call)
+		}
+		r.join(call)[0].SetResult(c.result)
+		assert.Equal(t, c.want, r.Take(&call.Waiters[0]) != nil, name)
+	}
 }

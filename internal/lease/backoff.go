@@ -11,6 +11,7 @@ import (
 const (
 	firstBackoff = 500 * time.Millisecond
 	maxBackoff   = 30 * time.Second
+	maxFailures  = 100 // that are counted
 )
 
 // Backoff returns the pause after so many failures in a row, for u uniform in [0, 1).
@@ -52,7 +53,7 @@ func (b *Backoffs) fail(e *entry.Entry, now entry.Time) (failures uint8, until e
 		return 0, 0
 	}
 	failures, _ = b.of(e)
-	failures = min(failures, 100) + 1
+	failures = min(failures, maxFailures) + 1
 	until = now.Add(Backoff(int(failures), rand.Float64()))
 	b.slot(e).Store(&failure{e.ID, failures, until})
 	return failures, until

@@ -2,7 +2,6 @@ package lease
 
 import (
 	"errors"
-	"time"
 
 	"github.com/corralcache/corral/internal/entry"
 	"github.com/corralcache/corral/internal/flight"
@@ -12,8 +11,8 @@ import (
 // A bypass is the reason why a task has no lease, and will get none. This file
 // has every such reason, and is the only place that gives one.
 //
-// A miss is then fetched all the same, because its callers need the value, and
-// that value is not stored. A task of any other purpose ends without a fetch.
+// A miss is then fetched all the same, because its callers need the value. That
+// value is not stored, unless the reason is redisLate. A task of any other purpose ends without a fetch.
 //
 // One more kind of fetch has no lease: under WithoutLock, or where Redis refuses
 // scripts, there are no leases. Such a claim is won without a token, and its value is stored.
@@ -22,6 +21,7 @@ type bypass uint8
 const (
 	noBypass      bypass = iota
 	redisFailed          // Redis did not answer the claim or refused it, or a failed read has left no time for one
+	redisLate            // a caller's last moment came before Redis's answer
 	deletePending        // the key is waiting to be deleted after a failed Delete or Set
 	wrongType            // the key holds a list, a hash or the like, which is not corral's to replace
 	cycle                // the holder's fetch is waiting for the fetch that made this call
@@ -33,9 +33,13 @@ const (
 // own process, rather than queue behind the whole fleet.
 const maxHolders = 2
 
+// ErrLate says that a call has stopped waiting for Redis, to keep time for its fetch.
+var ErrLate = errors.New("no answer from Redis in time for the caller's deadline")
+
 // bypassErrors say the same to those who ask why a value was not stored.
 var bypassErrors = [...]error{
 	redisFailed:   errors.New("the claim failed in Redis"),
+	redisLate:     ErrLate,
 	deletePending: errors.New("the key is waiting to be deleted after a failed Delete or Set"),
 	wrongType:     errors.New("the key holds another Redis type"),
 	cycle:         errors.New("the key's fetch is waiting for the fetch that made this call"),
@@ -44,17 +48,17 @@ var bypassErrors = [...]error{
 }
 
 // withoutRedis reports whether b is Redis's doing.
-func (b bypass) withoutRedis() bool { return b == redisFailed || b == deletePending }
+func (b bypass) withoutRedis() bool { return b >= redisFailed && b <= deletePending }
 
-func newTask(f *Flight) task {
-	t := task{Flight: f, wait: waitRecord{older: [2]uint64{f.Seen.ID, f.Seen.Token}}}
-	switch until := f.Starter.PatientUntil; {
-	case f.Cyclic:
-		t.bypass = cycle
-	case f.ReadFailed && f.Purpose == flight.Miss && !until.IsZero() && time.Now().After(until):
-		t.bypass = redisFailed // the failed read has used up the caller's time, so skip the claim
+// tooLate handles a claim, or a look at a held key, that t's job has stopped waiting for.
+func (j *job) tooLate(t *task) {
+	if t.wait.holder = 0; t.Purpose == flight.Miss && !t.ReadFailed && t.wait.since == 0 && j.entries.Lockless() {
+		t.Lockless = true // there was no lease to be had
+		return
 	}
-	return t
+	t.bypass = redisLate
+	j.Reporter.StoreFailed(t.Starter.Ctx, t.Name, ErrLate)
+	j.endUnlessMiss(t, ErrLate)
 }
 
 // storeFailed handles an error in t's claim, or in its look at a held key.
@@ -74,19 +78,21 @@ func (j *job) storeFailed(t *task, err error) {
 	j.endUnlessMiss(t, err)
 }
 
-// considerGivingUp decides whether t, which has been waiting, should stop trying for the lease.
-func (j *job) considerGivingUp(t *task, now entry.Time, inCycle bool) {
-	// A holder may wait for its turn and then fetch, each for a fetch timeout.
-	longest := entry.Sum(entry.Sum(j.timeout(), j.timeout()), j.LeaseTTL)
+// stopsWaiting reports whether t is to claim again, or go without the lease.
+func (j *job) stopsWaiting(t *task, inCycle map[uint32]bool) bool {
+	// A holder may wait in its queue and then fetch, each for a fetch timeout.
+	timeout := j.call.FetchTimeout()
 	switch w := &t.wait; {
-	case inCycle:
+	case t.bypass != noBypass:
+	case inCycle[store.Holder(w.holder)]:
 		t.bypass = cycle
 	case w.holder != 0 && t.Purpose == flight.Miss && w.ended >= maxHolders,
 		w.ended >= 4*maxHolders: // it keeps losing the race to claim
 		t.bypass = holdersFailed
-	case w.holder != 0 && now.Sub(w.since) > longest:
+	case w.holder != 0 && j.Clock.Now().Sub(w.since) > entry.Sum(entry.Sum(timeout, timeout), j.LeaseTTL):
 		t.bypass = holderTooSlow
 	}
+	return t.wait.holder == 0 || t.bypass != noBypass
 }
 
 func (j *job) endUnlessMiss(t *task, why error) {
@@ -97,23 +103,23 @@ func (j *job) endUnlessMiss(t *task, why error) {
 	}
 }
 
-// lookAgain reads the keys that have no lease, if the job has had to queue. A lease
+// lookAgain reads the keys that have no lease, after a wait in the queue. A lease
 // shows that a key has not changed. Without one, the value may have arrived meanwhile.
-func (j *job) lookAgain() state {
-	if !j.hasWaited() || j.outage != nil && j.outage.Ctx.Err() == nil {
-		return fetching
-	}
+func (j *job) lookAgain() {
 	var tasks []*task
 	var keys []string
 	for i := range j.tasks {
-		if t := &j.tasks[i]; t.Token == 0 && t.Purpose == flight.Miss {
+		if t := &j.tasks[i]; t.Token == 0 && t.Purpose == flight.Miss && !t.bypass.withoutRedis() {
 			tasks, keys = append(tasks, t), append(keys, t.Key)
 		}
 	}
+	var got []store.Reading
 	stamp := j.Flights.NextStamp()
-	for i, got := range j.Store.ReadMany(j.Goroutines.Context(), keys) {
-		j.answerFrom(tasks[i], &got.Entry, stamp) // after an error the entry is absent
+	if len(keys) == 0 || !j.ask(func() { got = j.entries.ReadMany(j.Goroutines.Context(), keys) }, nil) {
+		return
+	}
+	for i, t := range tasks {
+		j.answerFrom(t, &got[i].Entry, stamp) // after an error the entry is absent
 	}
 	j.finishAnswered()
-	return fetching
 }

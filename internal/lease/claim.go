@@ -1,7 +1,6 @@
 package lease
 
 import (
-	"context"
 	"sync"
 	"time"
 
@@ -10,42 +9,80 @@ import (
 	"github.com/corralcache/corral/internal/store"
 )
 
-// claim tries once for each task's lease. The job goes on with those that are to
-// be fetched. It tries even if the caller's read failed: what decides is how
-// Redis answers now.
-func (j *job) claim() state {
-	var err error
-	if j.starting, err = j.Starts.Enter(j.waitContext); err != nil {
-		return j.fail(err)
+// follow waits for the fetches that the job's callers came too late to join.
+// Meanwhile later callers join this job, so they too cost the origin nothing.
+func (j *job) follow() state {
+	behind, budget := j.tasks[0].Behind, &j.call.Budget
+	var guess <-chan time.Time
+	if !budget.Deadline.IsZero() && budget.Usual.Median() == 0 {
+		guess = time.After(budget.Grace()) // nothing says how much time to keep
 	}
+	for _, ahead := range behind {
+		for !ahead.Finished() {
+			switch d := j.demand(); {
+			case !d.Wanted:
+				return j.fail(nil)
+			// A wait behind other keys could close a cycle that package flight does not see.
+			case d.Hurried(), d.Nested && len(behind) > 1, j.sleep(guess, ahead.Done()):
+				return claiming
+			}
+		}
+	}
+	return claiming
+}
+
+// claim tries once for each task's lease. The job goes on with those that are to
+// be fetched. If there is time, it tries even if the caller's read failed: what
+// decides is how Redis answers now.
+func (j *job) claim() state {
+	var tasks []*task
 	claims := make([]store.Claim, 0, len(j.tasks))
-	for _, t := range j.tasks {
-		if t.bypass == noBypass {
+	for i := range j.tasks {
+		switch t := &j.tasks[i]; {
+		case t.bypass != noBypass:
+			j.endUnlessMiss(t, bypassErrors[t.bypass])
+		case t.ReadFailed && t.Purpose == flight.Miss && j.hurried(t):
+			t.bypass = redisFailed
+		default:
+			tasks = append(tasks, t)
 			claims = append(claims, store.Claim{Key: t.Key, Seen: &t.Seen, RefreshOnly: t.Purpose.Optional(), HeedBackoff: j.heedsBackoff(t.Flight)})
 		}
 	}
-	j.Store.Claim(claims, j.leaseFor(len(claims)))
-
-	failed := false
-	for i := range j.tasks {
-		if t := &j.tasks[i]; t.bypass != noBypass {
-			j.endUnlessMiss(t, bypassErrors[t.bypass])
+	ttl := j.leaseFor(len(claims))
+	answered := len(claims) == 0 || j.ask(func() {
+		j.claims <- struct{}{}
+		defer func() { <-j.claims }()
+		j.entries.Claim(claims, ttl)
+	}, func() { j.releaseLate(claims) })
+	for i, t := range tasks {
+		if answered {
+			j.claimed(t, &claims[i])
 		} else {
-			failed = failed || claims[0].Err != nil
-			j.claimed(t, &claims[0])
-			claims = claims[1:]
+			j.tooLate(t)
 		}
 	}
-	j.Runner.start(j.extract(func(t *task) bool { return t.bypass == noBypass && t.wait.holder == unknownHolder }), waiting)
+	j.start(j.extract(func(t *task) bool { return t.bypass == noBypass && t.wait.holder == unknownHolder }), waiting)
 	j.finishAnswered()
-	j.renew()
-	if failed || j.Turns != nil { // it may have a long wait ahead
-		j.starting.Leave()
+	j.renew(ttl)
+	return queued
+}
+
+func (j *job) hurried(t *task) bool {
+	d := j.Flights.Demand([]*Flight{t.Flight})
+	return d.Hurried()
+}
+
+// releaseLate gives up the leases that came after their fetch had begun without them.
+// Their headers stay, so that the next fetch can be stored however slow Redis is.
+func (r *Runner) releaseLate(claims []store.Claim) {
+	var releases []store.Release
+	for _, c := range claims {
+		if release := c.Release(); c.Token != 0 {
+			release.KeepID = true
+			releases = append(releases, release)
+		}
 	}
-	if failed && !j.waitOutStall() { // the claim may have been the first to meet the stall
-		return j.fail(context.Cause(j.waitContext()))
-	}
-	return awaitingTurn
+	r.entries.Release(releases)
 }
 
 // claimed takes in the outcome of t's claim.
@@ -74,51 +111,50 @@ func (r *Runner) leaseFor(n int) time.Duration {
 	return entry.Sum(r.LeaseTTL, time.Duration(max(n-1, 0))*100*time.Microsecond)
 }
 
-// A renewal keeps a job's leases alive. It costs one timer if the fetch is
-// quicker than a third of their TTL.
+// A renewal keeps the leases of one claim alive, until the last has ended. It
+// costs one timer if that is within a third of their TTL.
 type renewal struct {
 	mu    sync.Mutex
-	timer *time.Timer // nil once stopped
+	timer *time.Timer
+	held  int
 }
 
-func (j *job) renew() {
+func (j *job) renew(ttl time.Duration) {
 	var leases []store.Lease
-	var first *Flight
-	for _, t := range j.tasks {
-		if t.Token != 0 {
-			leases, first = append(leases, store.Lease{Key: t.Key, Token: t.Token}), t.Flight
+	r, runner, call := &renewal{}, j.Runner, j.call
+	for i := range j.tasks {
+		if t := &j.tasks[i]; t.Token != 0 {
+			leases, t.renewal = append(leases, store.Lease{Key: t.Key, Token: t.Token}), r
 		}
 	}
-	if len(leases) == 0 {
+	if r.held = len(leases); r.held == 0 {
 		return
 	}
-	r, ttl := &renewal{}, j.leaseFor(len(leases))
 	r.mu.Lock()
 	defer r.mu.Unlock()
-	j.renewal = r
 	r.timer = time.AfterFunc(ttl/3, func() {
-		j.Goroutines.Go(func() {
+		runner.Goroutines.Go(func() {
 			began := time.Now()
-			if err := j.Store.Renew(leases, ttl); err != nil {
-				j.Reporter.StoreFailed(first.Starter.Ctx, first.Name, err)
+			if err := runner.entries.Renew(leases, ttl); err != nil {
+				runner.Reporter.StoreFailed(call.Ctx, leases[0].Key, err)
 			}
 			r.mu.Lock()
 			defer r.mu.Unlock()
-			if r.timer != nil {
+			if r.held > 0 {
 				r.timer.Reset(ttl/3 - time.Since(began))
 			}
 		})
 	})
 }
 
-func (r *renewal) stop() {
+// drop notes that one of the leases has ended. r may be nil.
+func (r *renewal) drop() {
 	if r == nil {
 		return
 	}
 	r.mu.Lock()
 	defer r.mu.Unlock()
-	if r.timer != nil {
+	if r.held--; r.held == 0 {
 		r.timer.Stop()
-		r.timer = nil
 	}
 }

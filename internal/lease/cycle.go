@@ -1,60 +1,65 @@
 package lease
 
 import (
-	"github.com/corralcache/corral/internal/entry"
+	"math/rand/v2"
+	"slices"
+	"time"
+
 	"github.com/corralcache/corral/internal/store"
 )
+
+const (
+	firstCycleCheck = 10 * time.Millisecond
+	minWaitTTL      = 250 * time.Millisecond
+)
+
+// newNode returns a name for a waiting job among the fleet's waits. Holders are odd, so it is none of them.
+func newNode() uint32 { return rand.Uint32() &^ 1 }
 
 // findCycles returns the holders that are waiting, through other instances, for a
 // fetch here that in turn waits for them. Both sides would renew their leases
 // until the fetch timeout. A holder that is merely slow is not among them.
 //
-// Once a fetch has waited a third of a lease's TTL, its instance tells the fleet
-// whom it waits for, and learns who else waits for whom.
-func (j *job) findCycles(now entry.Time) (inCycle map[uint32]bool) {
-	if j.Fleet == nil {
+// It tells the fleet which holders here wait for the job, which goes by node, and
+// which the job waits for. It is to be called again after about pause.
+func (j *job) findCycles(node uint32, pause time.Duration) (inCycle map[uint32]bool) {
+	blocked, found := j.Flights.Blocked(flightsOf(j.tasks))
+	if j.fleet == nil || !found {
 		return nil
 	}
-	byHolder := map[uint32][]*Flight{}
+	for _, t := range j.Queue.Stuck() { // they may need the place of a fetch that is blocked
+		blocked = append(blocked, store.Holder(t.Token))
+	}
+	var own, all []store.Wait
+	for _, holder := range blocked {
+		own = append(own, store.Wait{From: holder, To: node})
+	}
 	for _, t := range j.tasks {
-		if w := &t.wait; w.holder != 0 && w.since != 0 && now.Sub(w.since) >= j.LeaseTTL/3 {
-			byHolder[store.Holder(w.holder)] = append(byHolder[store.Holder(w.holder)], t.Flight)
-		}
+		own = append(own, store.Wait{From: node, To: store.Holder(t.wait.holder)})
 	}
-	var own []store.Wait
-	for holder, flights := range byHolder {
-		for _, blocked := range j.Flights.Blocked(flights) {
-			own = append(own, store.Wait{From: blocked, To: holder})
-		}
-	}
-	if len(own) == 0 {
+	own = slices.DeleteFunc(slices.Compact(own), func(w store.Wait) bool { return w.From == 0 || w.To == 0 })
+	var err error
+	if len(own) == 0 || !j.ask(func() { all, err = j.fleet.ShareWaits(own, max(4*pause, minWaitTTL)) }, nil) {
 		return nil
 	}
-	all, err := j.Fleet.ShareWaits(own, entry.Sum(j.LeaseTTL, j.LeaseTTL))
 	if err != nil {
 		j.Reporter.StoreFailed(j.call.Ctx, j.tasks[0].Name, err)
 	}
-	return holdersInCycles(own, all)
+	return waitingFor(node, all)
 }
 
-// holdersInCycles returns the To of each of own from which all leads back to its From.
-func holdersInCycles(own, all []store.Wait) map[uint32]bool {
-	waitsFor := map[uint32][]uint32{}
-	for _, w := range all {
-		waitsFor[w.From] = append(waitsFor[w.From], w.To)
+// waitingFor returns all that wait for node, at first hand or not.
+func waitingFor(node uint32, waits []store.Wait) map[uint32]bool {
+	waiters := map[uint32][]uint32{}
+	for _, w := range waits {
+		waiters[w.To] = append(waiters[w.To], w.From)
 	}
-	inCycle := map[uint32]bool{}
-	for _, w := range own {
-		reached := map[uint32]bool{}
-		for open := []uint32{w.To}; len(open) > 0; open = open[1:] {
-			if !reached[open[0]] {
-				reached[open[0]] = true
-				open = append(open, waitsFor[open[0]]...)
-			}
-		}
-		if reached[w.From] {
-			inCycle[w.To] = true
+	reached := map[uint32]bool{}
+	for open := []uint32{node}; len(open) > 0; open = open[1:] {
+		if !reached[open[0]] {
+			reached[open[0]] = true
+			open = append(open, waiters[open[0]]...)
 		}
 	}
-	return inCycle
+	return reached
 }

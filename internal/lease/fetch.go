@@ -6,20 +6,17 @@ import (
 	"errors"
 	"fmt"
 	"runtime/debug"
-	"slices"
 	"sync/atomic"
 	"time"
 
 	"github.com/corralcache/corral/internal/entry"
 	"github.com/corralcache/corral/internal/flight"
+	"github.com/corralcache/corral/internal/local"
 	"github.com/corralcache/corral/internal/request"
 	"github.com/corralcache/corral/internal/store"
 )
 
-const (
-	defaultTimeout = 30 * time.Second
-	closeGrace     = 100 * time.Millisecond // for a cancelled fetch to return in
-)
+const closeGrace = 100 * time.Millisecond // for a cancelled fetch to return in
 
 // Outcome is how a fetch ended, as observers are told.
 type Outcome string
@@ -32,7 +29,7 @@ const (
 	Failed    Outcome = "error"
 	TimedOut  Outcome = "timeout"
 	Panicked  Outcome = "panic"
-	Abandoned Outcome = "abandoned" // its caller left, and took with it what the function needs
+	Abandoned Outcome = "abandoned" // its caller left, and it could not go on, or was overdue
 )
 
 // Fetched is what came of a fetch. It has no Outcome if the origin was not asked.
@@ -40,6 +37,10 @@ type Fetched struct {
 	Outcome Outcome
 	Results []flight.Result // one for each id, or none
 	Err     error
+
+	timeout  time.Duration // as in flight.Result
+	suspects int           // likewise
+	overdue  bool          // it was abandoned for taking too long
 }
 
 // Failed reports whether the origin was asked and gave no answer.
@@ -53,7 +54,7 @@ type running struct {
 	context.Context
 	flight.Fetch[*Origin]
 	runner   *Runner
-	values   context.Context
+	ticket   local.Ticket // from before it began
 	report   Report
 	began    time.Time
 	took     time.Duration
@@ -69,7 +70,7 @@ func (r *running) Value(key any) any {
 	if key == (runningKey{}) || key == r.runner {
 		return r
 	}
-	if v := r.values.Value(key); v != nil {
+	if v := r.Values.Value(key); v != nil {
 		return v
 	}
 	return r.Context.Value(key)
@@ -99,17 +100,6 @@ func ExpireAt(ctx context.Context, t time.Time) {
 
 func (r *running) expireAt() entry.Time { return entry.Time(r.notAfter.Load()) }
 
-func (j *job) timeout() time.Duration {
-	switch c := j.call; {
-	case c.Origin.Timeout > 0:
-		return c.Origin.Timeout
-	case c.Deadline.IsZero():
-		return defaultTimeout
-	default:
-		return max(defaultTimeout, time.Until(c.Deadline))
-	}
-}
-
 // fetch calls the function of a caller who is still there, on this goroutine. If
 // the fetch's context ends first, another goroutine takes the job over, because
 // this one may never come back.
@@ -119,41 +109,56 @@ func (j *job) fetch() state {
 	}
 	growStack(0)
 	run := &running{Context: j.Goroutines.Context(), runner: j.Runner, returned: make(chan struct{})}
-	if rest := j.Flights.Choose(&run.Fetch, flightsOf(j.tasks)); len(rest) > 0 {
-		j.Runner.start(j.extract(func(t *task) bool {
-			leaves := len(rest) > 0 && rest[0] == t.Flight
-			if leaves {
-				rest = rest[1:]
-			}
-			return leaves
-		}), storing)
-	}
+	j.Flights.Choose(&run.Fetch, flightsOf(j.tasks))
+	chosen := run.Flights
+	j.start(j.extract(func(t *task) bool {
+		stays := len(chosen) > 0 && chosen[0] == t.Flight
+		if stays {
+			chosen = chosen[1:]
+		}
+		return !stays
+	}), storing)
 	if len(j.tasks) == 0 {
-		return j.fail(flight.ErrDeserted)
+		return done
 	}
 	j.call, j.running = run.Call, run
 	function := j.call.Origin.Bind(run.IDs)
 	j.reportStart()
 
-	timeout := j.timeout()
-	ctx, cancel := context.WithTimeout(run, timeout)
-	defer cancel()
-	run.Abandon = cancel
+	// The function is asked to stop by the end of ctx. The job stops waiting for it at the end of awaited.
+	timeout := j.call.FetchTimeout()
+	awaited, abandon := context.WithTimeout(run, timeout)
+	defer abandon()
+	ctx, cancel := context.WithCancelCause(awaited)
+	defer cancel(nil)
+	run.Cancel = func(cause error) {
+		if cancel(cause); !errors.Is(cause, flight.ErrUnwaited) { // that one's value is still of use
+			abandon()
+		}
+	}
+	run.Outlived = j.whenOverdue(awaited, func() { run.Cancel(errOverdue) })
 	if !j.Flights.Begin(&run.Fetch) {
 		j.reportEnd(Fetched{Outcome: Abandoned})
 		return fetching // the chosen caller has left, so try another's function
 	}
-	j.starting.Leave()
-	stillOurs := context.AfterFunc(ctx, func() {
-		j.reportEnd(j.interrupted(ctx.Err(), timeout))
-		j.run(storing)
-	})
-	fetched := run.call(ctx, function, cancel)
-	if ctx.Err() != nil || !stillOurs() {
+	stillOurs := context.AfterFunc(awaited, func() { j.run(j.ended(ctx, j.interrupted(awaited, timeout))) })
+	fetched := run.call(ctx, function, abandon)
+	if awaited.Err() != nil || !stillOurs() {
 		return handedOver
 	}
-	j.reportEnd(j.discardIfCallerLeft(fetched))
-	return storing
+	return j.ended(ctx, j.discardIfCallerLeft(fetched))
+}
+
+// ended takes in what came of the fetch whose context is ctx.
+func (j *job) ended(ctx context.Context, f Fetched) state {
+	cause := context.Cause(ctx)
+	if (errors.Is(cause, errOverdue) || errors.Is(cause, flight.ErrUnwaited)) && (f.Outcome == Failed || f.Outcome == Abandoned) {
+		f = Fetched{Outcome: Abandoned, overdue: true}
+		j.leaveQueueOnReturn(ctx)
+	}
+	j.reportEnd(f)
+	j.recordTime()
+	return j.blame()
 }
 
 // growStack gives a new goroutine the stack that a fetch and its encoding need. That
@@ -178,10 +183,10 @@ func (r *running) call(ctx context.Context, function func(context.Context) Fetch
 }
 
 // interrupted returns what came of a fetch whose context has ended.
-func (j *job) interrupted(why error, timeout time.Duration) Fetched {
+func (j *job) interrupted(ctx context.Context, timeout time.Duration) Fetched {
 	switch panicked := j.running.panicked.Load(); {
-	case errors.Is(why, context.DeadlineExceeded):
-		return Fetched{Outcome: TimedOut, Err: fmt.Errorf("corral: the fetch took over %v (WithFetchTimeout): %w", timeout, why)}
+	case errors.Is(ctx.Err(), context.DeadlineExceeded):
+		return Fetched{Outcome: TimedOut, timeout: timeout, Err: fmt.Errorf("corral: the fetch took over %v (WithFetchTimeout): %w", timeout, ctx.Err())}
 	case panicked != nil:
 		return Fetched{Outcome: Panicked, Err: panicked}
 	case !j.Goroutines.Closed():
@@ -211,36 +216,40 @@ func (j *job) discardIfCallerLeft(f Fetched) Fetched {
 }
 
 func (j *job) reportStart() {
+	run, origin := j.running, j.call.Origin
 	for i := range j.tasks {
-		if t := &j.tasks[i]; t.bypass == noBypass {
+		t := &j.tasks[i]
+		if t.bypass == noBypass {
 			j.waited(t, "takeover")
 		} else {
 			j.waited(t, "timeout")
 		}
+		if holder := store.Holder(t.Token); holder != 0 && (i == 0 || holder != store.Holder(j.tasks[i-1].Token)) {
+			run.Holders = append(run.Holders, holder)
+		}
+		run.Outage = run.Outage || t.bypass.withoutRedis()
 	}
-	run, origin, t := j.running, j.call.Origin, j.mostUrgent()
-	if i := slices.IndexFunc(j.tasks, func(t task) bool { return t.Token != 0 }); i >= 0 {
-		run.Holder = store.Holder(j.tasks[i].Token)
-	}
+	t := j.mostUrgent()
 	run.report = Report{
 		Key: t.Name, Keys: len(j.tasks), Cause: j.cause(t), Refresh: t.Purpose != flight.Miss,
 		Background: origin.Loader || t.Purpose == flight.Scheduled || t.Purpose == flight.Hot || t.Purpose == flight.Early && origin.Background,
+		Callers:    func() []context.Context { return run.runner.Flights.Contexts(&run.Fetch) },
 	}
 	if origin.Loader {
 		// The observers may link to the request. The function sees only what they add.
 		shown := request.Show(j.call.Ctx)
-		run.values = j.Reporter.FetchStarting(shown, run.report)
+		run.Values = j.Reporter.FetchStarting(shown, run.report)
 		shown.Return()
 	} else {
-		run.values = j.Reporter.FetchStarting(j.call.Ctx, run.report)
+		run.Values = j.Reporter.FetchStarting(j.call.Ctx, run.report)
 	}
-	j.ticket, run.began = j.Local.Ticket(), time.Now()
+	run.ticket, run.began = j.Local.Ticket(), time.Now()
 }
 
 func (j *job) reportEnd(f Fetched) {
 	run := j.running
 	j.fetched, run.took = f, time.Since(run.began)
-	j.Reporter.FetchEnded(run.values, run.report, &j.fetched, run.took)
+	j.Reporter.FetchEnded(run.Values, run.report, &j.fetched, run.took)
 }
 
 // A PanicError is a panic in the user's code, or with no Value its runtime.Goexit.

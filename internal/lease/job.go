@@ -1,30 +1,27 @@
 package lease
 
 import (
-	"context"
-	"errors"
 	"slices"
+	"sync/atomic"
+	"time"
 
 	"github.com/corralcache/corral/internal/flight"
 	"github.com/corralcache/corral/internal/limit"
-	"github.com/corralcache/corral/internal/local"
-	"github.com/corralcache/corral/internal/store"
+	"github.com/corralcache/corral/internal/spawn"
 )
 
-// A state is a step in a job's life. A plain miss is queued, claiming, awaitingTurn,
-// fetching and storing, and waits in none of them but for Redis and the origin.
+// A state is a step in a job's life. A plain miss is claiming, queued, fetching and
+// storing, and waits in none of them but for Redis and the origin.
 type state uint8
 
 const (
-	following    state = iota // for an older fetch of its keys to end, in an outage
-	merging                   // for other calls of its loader to add their keys
-	queued                    // for the ramp, and a place among this process's fetches
-	claiming                  // asks for the leases
-	waiting                   // for another holder, after a claim was lost
-	awaitingTurn              // for the fleet's rate to allow it
-	bypassing                 // has keys without a lease (see bypass.go), and reads them once more if it has waited
-	fetching                  // calls the user's function
-	storing                   // stores what it may, gives up the other leases, and releases the callers
+	following state = iota // for an older fetch of its keys to end, in an outage
+	claiming               // asks for the leases
+	waiting                // for another holder, after a claim was lost
+	queued                 // before the origin, with its leases, where it may merge with other jobs
+	fetching               // calls the user's function
+	splitting              // finds out whose ids made a merged fetch fail
+	storing                // stores what it may, gives up the other leases, and releases the callers
 	done
 	handedOver // another goroutine goes on with the job, because this one is stuck in the fetch
 )
@@ -32,8 +29,10 @@ const (
 // A task is a flight, and this package's account of it.
 type task struct {
 	*Flight
-	bypass bypass
-	wait   waitRecord
+	bypass  bypass
+	wait    waitRecord
+	renewal *renewal
+	split   split
 }
 
 // A job moves tasks together, so that they share round trips and one fetch. Tasks
@@ -41,109 +40,109 @@ type task struct {
 type job struct {
 	*Runner
 	tasks []task
-	call  *Call // whose function is to run
+	call  *Call         // whose function is to run
+	wake  chan struct{} // its demand, its keys or its ticket may have changed
 
-	group      *flight.Group[*Origin] // nil until it has had to wait
-	outage     *store.Outage          // the one that it has met, if any
-	stopOutage func() bool
-	leaveRamp  func()
-	place      limit.Place
-	starting   limit.Place
-	merged     *mergeState
-	renewal    *renewal
-
-	running *running     // nil until a function has been chosen
-	ticket  local.Ticket // from before the fetch
+	ticket  *limit.Ticket[task] // nil unless it has places to give back
+	running *running            // nil until a function has been chosen
 	fetched Fetched
 }
 
-func (r *Runner) newJob(tasks []task) *job {
-	return &job{Runner: r, tasks: tasks, call: tasks[0].Starter}
-}
-
-func (j *job) start(from state) {
-	if j.Goroutines.Add() {
-		go j.run(from)
-	} else {
-		j.endClosed()
-	}
-}
-
-// endClosed ends a job that cannot have a goroutine, because the Cache is closing.
-func (j *job) endClosed() {
-	j.fail(ErrClosed)
-	j.store()
-}
-
 func (j *job) run(s state) {
-	for s != done {
+	for s != done && len(j.tasks) > 0 {
 		if s = j.step(s); s == handedOver {
 			return
 		}
 	}
-	j.leaveLimits()
-	j.renewal.stop()
-	if j.group != nil {
-		j.group.Cancel(nil)
-	}
+	j.leaveQueue()
 	j.Goroutines.Done()
 }
 
 // step does the work of one state, and returns the next.
 func (j *job) step(s state) state {
-	if s == merging { // in which other goroutines add to its tasks
-		return j.merge()
-	}
-	if len(j.tasks) == 0 {
-		return done
-	}
 	switch s {
 	case following:
 		return j.follow()
-	case queued:
-		return j.queue()
 	case claiming:
 		return j.claim()
 	case waiting:
 		return j.waitForHolders()
-	case awaitingTurn:
-		return j.awaitTurn()
-	case bypassing:
-		return j.lookAgain()
+	case queued:
+		return j.queue()
 	case fetching:
 		return j.fetch()
+	case splitting:
+		return j.split()
 	default:
 		return j.store()
 	}
 }
 
-// errShardBack ends the waits of a job whose outage is over.
-var errShardBack = errors.New("the shard answers again")
-
-// fail ends the job without a fetch. If its callers have left, or Redis may have
-// their values after all, they get no error: whoever is there reads again.
-func (j *job) fail(why error) state {
-	switch {
-	case j.Goroutines.Closed():
-		j.fetched = Fetched{Err: ErrClosed}
-	case errors.Is(why, flight.ErrDeserted), errors.Is(why, errShardBack):
-		j.fetched = Fetched{}
-	default:
-		j.fetched = Fetched{Err: why}
+// fail ends the job without a fetch. With a nil error, whoever is there reads again.
+func (j *job) fail(err error) state {
+	if j.fetched = (Fetched{Err: err}); j.Goroutines.Closed() {
+		j.fetched.Err = ErrClosed
 	}
 	return storing
 }
 
-// waitContext returns the context of the job's waits. It ends when the job's
-// callers have all left, when its outage is over, and at Close.
-func (j *job) waitContext() context.Context {
-	if j.group == nil {
-		j.group = j.Flights.Group(j.Goroutines.Context(), flightsOf(j.tasks))
+// demand returns what the job's callers ask of it now. At Close, nobody wants it.
+func (j *job) demand() flight.Demand {
+	if j.Goroutines.Closed() {
+		return flight.Demand{}
 	}
-	return j.group.Ctx
+	return j.Flights.Demand(flightsOf(j.tasks))
 }
 
-func (j *job) hasWaited() bool { return j.group != nil }
+// sleep waits for the job to be woken, for timer or for also, and reports whether it was timer.
+func (j *job) sleep(timer <-chan time.Time, also <-chan struct{}) (expired bool) {
+	select {
+	case <-timer:
+		return true
+	case <-also:
+	case <-j.wake:
+	case <-j.Goroutines.Context().Done():
+	}
+	return false
+}
+
+// ask runs command, which waits for Redis, and reports whether it has returned. It
+// gives up at a caller's last moment, unless the command has only just been sent.
+// Then the command goes on, and undo, which may be nil, follows it.
+func (j *job) ask(command, undo func()) bool {
+	if j.fleet == nil {
+		command()
+		return true
+	}
+	var settled atomic.Bool // by the first of the two goroutines to decide
+	returned, sent := make(chan struct{}), time.Now()
+	if !j.Goroutines.Go(func() {
+		defer close(returned)
+		if command(); settled.Swap(true) && undo != nil {
+			undo()
+		}
+	}) {
+		return false
+	}
+	for woken := false; ; woken = true {
+		var graceOver <-chan time.Time
+		if d := j.demand(); d.Hurried() {
+			if time.Since(sent) >= d.Grace {
+				return settled.Swap(true)
+			}
+			graceOver = time.After(d.Grace - time.Since(sent))
+		}
+		select {
+		case <-graceOver:
+		case <-j.wake:
+		case <-returned:
+			if woken {
+				spawn.Signal(j.wake) // it may have been for a changed key
+			}
+			return true
+		}
+	}
+}
 
 // extract removes from the job, and returns, the tasks for which leaves is true.
 func (j *job) extract(leaves func(*task) bool) (taken []task) {
@@ -155,9 +154,7 @@ func (j *job) extract(leaves func(*task) bool) (taken []task) {
 			kept = append(kept, *t)
 		}
 	}
-	if j.tasks = kept; j.group != nil && len(taken) > 0 {
-		j.group.Remove(flightsOf(taken))
-	}
+	j.tasks = kept
 	return taken
 }
 

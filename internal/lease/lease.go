@@ -3,11 +3,12 @@
 // guarantees that:
 //
 //   - the origin is asked only under a key's lease, except for the reasons in bypass.go;
-//   - a value is stored only if its lease was confirmed before the fetch began, and is still held;
+//   - a value is stored only if Redis shows that no Delete has come since before its fetch began;
 //   - every flight is finished and every lease given up, even if a fetch never returns.
 package lease
 
 import (
+	"cmp"
 	"context"
 	"errors"
 	"slices"
@@ -31,16 +32,18 @@ type (
 	Waiter = flight.Waiter[*Origin]
 	// Flight is likewise.
 	Flight = flight.Flight[*Origin]
+	// Merger is package limit's, for the same calls.
+	Merger = limit.Merger[task]
 )
 
 // An Origin is a user's fetch function and the options that go with it.
 type Origin struct {
 	Values
-	Timeout    time.Duration // of one fetch; 0 is the default
-	MaxIDs     int           // in one fetch; 0 is any number
-	Merger     *Merger       // nil unless separate calls may share a fetch
-	Loader     bool          // the function belongs to no call, and sees no call's context
-	Background bool          // nobody waits for its early refreshes
+	Merger     *Merger // nil unless separate calls may share a fetch
+	Loader     bool    // the function belongs to no call, and sees no call's context
+	Background bool    // nobody waits for its early refreshes
+
+	probes probeLimit
 }
 
 // Values is the part of an Origin that knows the type of its values.
@@ -72,7 +75,7 @@ const (
 
 // A Reporter is told what happens to fetches. Keys are the callers' own.
 type Reporter interface {
-	Joined(ctx context.Context, key string)
+	Joined(ctx context.Context, key string, fetch context.Context) // fetch is nil if it has not begun, or has been named before
 	Waited(ctx context.Context, key, outcome string, d time.Duration)
 	FetchStarting(ctx context.Context, r Report) context.Context
 	FetchEnded(ctx context.Context, r Report, f *Fetched, took time.Duration)
@@ -91,6 +94,7 @@ type Report struct {
 	Cause      string
 	Refresh    bool // no miss asked for it
 	Background bool
+	Callers    func() []context.Context
 }
 
 // Fleet is what instances do together beside sharing entries.
@@ -99,77 +103,101 @@ type Fleet interface {
 	ShareWaits(waits []store.Wait, ttl time.Duration) ([]store.Wait, error)
 }
 
-// A Runner runs the fetches of one Cache. Set its exported fields before use.
+// maxClaims bounds the claims on their way to Redis, so that a flood of misses
+// does not hold up the commits of those that came first.
+const maxClaims = 1024
+
+// A Runner runs the fetches of one Cache. Set its exported fields, and then call Open.
 type Runner struct {
-	Store      store.Store
-	Fleet      Fleet // nil if there are no other instances
 	Clock      *entry.Clock
 	Local      *local.Tier
 	Reporter   Reporter
 	Goroutines *spawn.Group
 	LeaseTTL   time.Duration
 
-	Places *limit.Places
-	Starts limit.Starts
-	Turns  *limit.Turns
-	Ramps  limit.Ramps
-
+	Queue    limit.Queue[task]
 	Flights  flight.Table[*Origin]
 	Backoffs Backoffs
+
+	entries store.Store
+	fleet   Fleet // nil if there are no other instances
+	claims  chan struct{}
+	tries   tries
+}
+
+// Open gives r its store, and its fleet if it has one.
+func (r *Runner) Open(entries store.Store, fleet Fleet) {
+	r.entries, r.fleet, r.claims, r.Queue.Goroutines = entries, fleet, make(chan struct{}, maxClaims), r.Goroutines
+	if r.Queue.Turns != nil && fleet != nil {
+		r.Queue.Turns.Fleet = r.reserveTurn
+	}
 }
 
 // Start gives each of c's waiters a flight, and sets the new ones going. The
 // caller waits for them, and then leaves r.Flights.
 func (r *Runner) Start(c *Call) error {
 	started, err := r.Flights.Join(c)
-	for i := range c.Waiters {
-		if w := &c.Waiters[i]; w.Flight != nil && !w.Started && c.Round == 0 {
-			r.Reporter.Joined(c.Ctx, w.Flight.Name)
+	if err != nil {
+		for _, f := range started {
+			f.SetResult(flight.Result{})
 		}
+		r.Flights.Finish(started)
+		return err
 	}
+	if last := c.Budget.LastMoment(); !last.IsZero() && time.Until(last) <= 0 {
+		r.Flights.Hurry(c)
+	}
+	r.reportJoins(c)
 	ready := make([]task, 0, len(started))
 	var behind, held []task
 	for _, f := range started {
-		t := newTask(f)
-		switch {
-		case t.bypass == cycle:
+		switch t := (task{Flight: f}); {
+		case f.Cyclic:
+			t.bypass = cycle
 			ready = append(ready, t)
 		case len(f.Behind) > 0:
 			behind = append(behind, t)
-		case f.Purpose.Waits() && f.Seen.Leased(r.Clock.Now()):
+		case f.Purpose.Waits() && !f.ReadFailed && f.Seen.Leased(r.Clock.Now()):
 			t.wait.holder = f.Seen.Token
 			held = append(held, t)
 		default:
 			ready = append(ready, t)
 		}
 	}
-	r.submit(ready)
+	r.start(ready, claiming)
 	r.start(behind, following)
 	r.start(held, waiting)
-	return err
+	return nil
 }
 
-// submit sends tasks of one origin on their way to a claim, in as few fetches as it allows.
-func (r *Runner) submit(tasks []task) {
+func (r *Runner) reportJoins(c *Call) {
+	var named *flight.Fetch[*Origin]
+	for i := range c.Waiters {
+		w := &c.Waiters[i]
+		if w.Flight == nil || w.Started || c.Round > 0 {
+			continue
+		}
+		var fetch context.Context
+		if w.Running != nil && w.Running != named {
+			named, fetch = w.Running, w.Running.Values
+		}
+		r.Reporter.Joined(c.Ctx, w.Flight.Name, fetch)
+	}
+}
+
+// start runs tasks of one origin from the given state, in as few jobs as their batches allow.
+func (r *Runner) start(tasks []task, from state) {
 	if len(tasks) == 0 {
 		return
 	}
-	origin, size := tasks[0].Starter.Origin, len(tasks)
-	if origin.MaxIDs > 0 {
-		size = origin.MaxIDs
-	}
-	for chunk := range slices.Chunk(tasks, size) {
-		if origin.Merger != nil && mergeable(chunk) {
-			origin.Merger.add(r, chunk)
+	for batch := range slices.Chunk(tasks, cmp.Or(tasks[0].Starter.MaxBatch, len(tasks))) {
+		j := &job{Runner: r, tasks: batch, call: batch[0].Starter, wake: make(chan struct{}, 1)}
+		r.Flights.Notify(flightsOf(batch), j.wake)
+		if r.Goroutines.Add() {
+			go j.run(from)
 		} else {
-			r.start(chunk, queued)
+			j.fail(ErrClosed)
+			j.store()
 		}
-	}
-}
-
-// start runs a new job for tasks, from the given state.
-func (r *Runner) start(tasks []task, from state) {
-	if len(tasks) > 0 {
-		r.newJob(tasks).start(from)
 	}
 }

@@ -3,6 +3,7 @@ package lease
 import (
 	"context"
 	"errors"
+	"math"
 	"sync"
 	"testing"
 	"testing/synctest"
@@ -11,9 +12,9 @@ import (
 	"github.com/stretchr/testify/assert"
 	"github.com/stretchr/testify/require"
 
+	"github.com/corralcache/corral/internal/budget"
 	"github.com/corralcache/corral/internal/entry"
 	"github.com/corralcache/corral/internal/flight"
-	"github.com/corralcache/corral/internal/limit"
 	"github.com/corralcache/corral/internal/spawn"
 	"github.com/corralcache/corral/internal/store"
 )
@@ -38,10 +39,9 @@ func newRig(t *testing.T, places int) *rig {
 	clock, goroutines := entry.NewClock(0), spawn.NewGroup(context.Background())
 	t.Cleanup(goroutines.Close)
 	r := &rig{Memory: store.NewMemory(1<<20, clock, nil)}
-	r.Runner = Runner{
-		Store: r, Clock: clock, Reporter: r, Goroutines: goroutines, LeaseTTL: time.Second,
-		Starts: limit.NewStarts(), Places: limit.NewPlaces(places, &limit.Queue{}), Ramps: limit.Ramps{Clock: clock, Goroutines: goroutines},
-	}
+	r.Runner = Runner{Clock: clock, Reporter: r, Goroutines: goroutines, LeaseTTL: time.Second}
+	r.Queue.Places, r.Queue.OutagePlaces = places, math.MaxInt
+	r.Open(r, nil)
 	return r
 }
 
@@ -93,13 +93,17 @@ func (*rig) FetchEnded(context.Context, Report, *Fetched, time.Duration) {}
 func (*rig) StoreFailed(context.Context, string, error)                  {}
 func (*rig) Waited(context.Context, string, string, time.Duration)       {}
 
-func (r *rig) ask(t *testing.T, key string, purpose flight.Purpose, patience time.Duration) *Flight {
+func (r *rig) call(t *testing.T, key string, purpose flight.Purpose) *Call {
 	c := &Call{
-		Origin: &Origin{Values: r, Timeout: time.Minute}, Ctx: context.Background(), PatientUntil: time.Now().Add(patience),
-		Waiters: []Waiter{{Key: key, Purpose: purpose}},
+		Origin: &Origin{Values: r}, Timeout: time.Minute, Ctx: context.Background(), Waiters: []Waiter{{Key: key, Purpose: purpose}},
+		Budget: budget.New(time.Now().Add(time.Hour), &budget.Usual{}),
 	}
 	require.NoError(t, r.Start(c))
-	return c.Waiters[0].Flight
+	return c
+}
+
+func (r *rig) ask(t *testing.T, key string, purpose flight.Purpose) *Flight {
+	return r.call(t, key, purpose).Waiters[0].Flight
 }
 
 func TestOnlyAMissIsFetchedWithoutALease(t *testing.T) {
@@ -107,7 +111,7 @@ func TestOnlyAMissIsFetchedWithoutALease(t *testing.T) {
 		synctest.Test(t, func(t *testing.T) {
 			r := newRig(t, 0)
 			r.fail(err, nil)
-			miss, warm := r.ask(t, "miss", flight.Miss, 0), r.ask(t, "warm", flight.Warm, 0)
+			miss, warm := r.ask(t, "miss", flight.Miss), r.ask(t, "warm", flight.Warm)
 			<-miss.Done()
 			<-warm.Done()
 			assert.True(t, miss.Result().Fetched)
@@ -123,7 +127,7 @@ func TestHolderThatNeverEndsIsGivenUpOn(t *testing.T) {
 	synctest.Test(t, func(t *testing.T) {
 		r, start := newRig(t, 0), time.Now()
 		r.Claim([]store.Claim{{Key: "k"}}, 0)
-		f := r.ask(t, "k", flight.Miss, 0)
+		f := r.ask(t, "k", flight.Miss)
 		<-f.Done()
 		assert.Equal(t, bypassErrors[holderTooSlow], f.Unstored())
 		assert.InDelta(t, 122, time.Since(start).Seconds(), 1.1)
@@ -138,7 +142,7 @@ func TestStallIsWaitedOut(t *testing.T) {
 			r.fail(errDown, &store.Outage{Since: r.Clock.Now(), Ctx: silent})
 			var flights []*Flight
 			for i := range 2000 {
-				flights = append(flights, r.ask(t, string(rune(i)), flight.Miss, time.Hour))
+				flights = append(flights, r.ask(t, string(rune(i)), flight.Miss))
 			}
 			time.Sleep(90 * time.Millisecond)
 			r.fail(nil, nil)
@@ -157,10 +161,13 @@ func TestImpatientCallerSkipsTheRamp(t *testing.T) {
 		r, start := newRig(t, 0), time.Now()
 		r.fail(errDown, &store.Outage{Since: r.Clock.Now(), Ctx: t.Context()})
 		for i := range 1000 {
-			r.ask(t, string(rune(i)), flight.Miss, time.Hour)
+			r.ask(t, string(rune(i)), flight.Miss)
 		}
 		synctest.Wait()
-		<-r.ask(t, "impatient", flight.Miss, 50*time.Millisecond).Done()
+		impatient := r.call(t, "impatient", flight.Miss)
+		time.Sleep(50 * time.Millisecond)
+		r.Flights.Hurry(impatient)
+		<-impatient.Waiters[0].Flight.Done()
 		assert.Equal(t, 70*time.Millisecond, time.Since(start))
 		time.Sleep(time.Second)
 		assert.Zero(t, r.Flights.Keys())
@@ -170,5 +177,5 @@ func TestImpatientCallerSkipsTheRamp(t *testing.T) {
 func TestHoldersInCycles(t *testing.T) {
 	own := []store.Wait{{From: 1, To: 3}, {From: 1, To: 9}}
 	others := []store.Wait{{From: 3, To: 5}, {From: 5, To: 1}, {From: 9, To: 11}, {From: 11, To: 9}}
-	assert.Equal(t, map[uint32]bool{3: true}, holdersInCycles(own, append(others, own...)))
+	assert.Equal(t, map[uint32]bool{1: true, 3: true, 5: true}, waitingFor(1, append(others, own...)))
 }

@@ -3,139 +3,150 @@ package lease
 import (
 	"context"
 	"errors"
+	"math"
 	"time"
 
+	"github.com/corralcache/corral/internal/entry"
 	"github.com/corralcache/corral/internal/flight"
 	"github.com/corralcache/corral/internal/limit"
 	"github.com/corralcache/corral/internal/store"
 )
 
-// follow waits for the fetches that the job's callers came too late to join.
-// Meanwhile later callers join this job, so they too cost the origin nothing.
-func (j *job) follow() state {
-	ctx := j.waitContext()
-	patient, stop := j.group.WhilePatient()
-	defer stop()
-	for _, ahead := range j.tasks[0].Behind {
-		select {
-		case <-ahead.Done():
-		case <-patient.Done():
-		}
-	}
-	if ctx.Err() != nil {
-		return j.fail(context.Cause(ctx))
-	}
-	j.submit(j.extract(func(*task) bool { return true }))
-	return done
-}
+const (
+	maxRounds   = 3                      // keeps a shard that comes and goes from sending a caller back to Redis for ever
+	refreshHold = 100 * time.Millisecond // the longest that a refresh waits for others to share its fetch
+)
 
-// queue takes a place. It comes before the claim so that no lease waits for a
-// place. Otherwise two instances, with all their places held by fetches that ask
-// for each other's queued keys, would wait for ever.
+// queue waits until the job may fetch, or another job has taken its tasks.
 func (j *job) queue() state {
-	if !j.waitOutStall() {
-		return j.fail(context.Cause(j.waitContext()))
+	if j.Queue.OutagePlaces < math.MaxInt && j.has(withoutRedis) { // that limit is not to hold the rest back
+		j.start(j.extract(func(t *task) bool { return !withoutRedis(*t) }), queued)
 	}
-	if !j.nested() {
-		var err error
-		if j.place, err = j.Places.Enter(j.request()); err != nil {
-			return j.refused(err)
+	ticket, shardBack := j.newTicket()
+	if !j.Queue.Limits(ticket) {
+		return fetching
+	}
+	var patience <-chan time.Time
+	for expired := false; ; expired = j.sleep(patience, shardBack) {
+		d, reread := j.demand(), false
+		select {
+		case <-shardBack: // Redis may have the values after all
+			reread, shardBack = !d.Hurried(), nil
+		default:
+		}
+		request := limit.Request{
+			Needed: d.Needed, Nested: d.Nested, InOutage: d.InOutage, Hurried: d.Hurried(),
+			OwnShare: d.Hurried() && d.Grace == 0 || j.has(func(t task) bool { return t.bypass == redisFailed || t.bypass == redisLate }),
+		}
+		switch state := j.Queue.Poll(ticket, request, expired || reread || !d.Wanted); {
+		case state == limit.Started:
+			j.ticket, j.tasks = ticket, ticket.Items
+			if j.Flights.Notify(flightsOf(j.tasks), j.wake); patience != nil {
+				j.lookAgain()
+			}
+			return fetching
+		case state == limit.Merged:
+			return done
+		case state == limit.Refused:
+			return j.refused(0)
+		case expired:
+			return j.refused(ticket.Patience)
+		case state == limit.Withdrawn:
+			return j.fail(nil)
+		case patience == nil:
+			patience = time.After(ticket.Patience)
 		}
 	}
-	return claiming
 }
 
-// nested reports whether a running fetch waits for the job, which then shares that one's place.
-func (j *job) nested() bool { return j.has(func(t task) bool { return t.Nested }) }
+func withoutRedis(t task) bool { return t.bypass.withoutRedis() }
 
-// maxRounds keeps a shard that comes and goes from sending a caller back to Redis for ever.
-const maxRounds = 3
-
-// waitOutStall holds the job in the ramp if a miss's shard is in an outage. It
-// reports false if the fetch is no longer needed.
-func (j *job) waitOutStall() bool {
-	if j.outage != nil {
-		return true // it has been through the ramp
-	}
-	for i := 0; i < len(j.tasks) && j.outage == nil; i++ {
-		if t := &j.tasks[i]; t.Purpose == flight.Miss && t.Token == 0 {
-			j.outage = j.Store.Outage(t.Key)
-		}
-	}
-	if j.outage == nil || j.nested() {
-		return true
-	}
-	ctx := j.waitContext()
-	if j.call.Round < maxRounds {
-		j.stopOutage = context.AfterFunc(j.outage.Ctx, func() { j.group.Cancel(errShardBack) })
-	}
-	patient, stop := j.group.WhilePatient()
-	defer stop()
-	calls := 1 // a merged fetch counts for each of its calls, whose tasks stand together
-	for i := 1; i < len(j.tasks); i++ {
-		if j.tasks[i].Starter != j.tasks[i-1].Starter {
-			calls++
-		}
-	}
-	j.leaveRamp = j.Ramps.Enter(patient, j.outage, calls)
-	return ctx.Err() == nil
-}
-
-// awaitTurn waits until the fleet's rate allows the fetch. The job keeps its leases meanwhile.
-func (j *job) awaitTurn() state {
-	if j.Turns != nil {
-		var fleet limit.Reserve
-		// After a failure of Redis, its callers have waited for it once already.
-		if j.Fleet != nil && !j.has(func(t task) bool { return t.bypass == redisFailed }) {
-			fleet = j.reserveTurn
-		}
-		if err := j.Turns.Take(j.request(), fleet); err != nil {
-			return j.refused(err)
-		}
-	}
-	if j.has(func(t task) bool { return t.Token == 0 }) {
-		return bypassing
-	}
-	return fetching
-}
-
-func (j *job) reserveTurn(interval, patience time.Duration) (wait time.Duration, ok bool, err error) {
-	wait, ok, err = j.Fleet.Turn(interval, patience)
-	if err != nil && !errors.Is(err, store.ErrNoScripts) {
-		j.Reporter.StoreFailed(j.call.Ctx, j.tasks[0].Name, err)
-	}
-	return wait, ok, err
-}
-
-func (j *job) request() limit.Request {
-	r := limit.Request{Urgency: limit.Ahead, Patience: j.timeout(), Waiting: j.waitContext}
+// newTicket returns the job's ticket, and the end of the outage that it need not wait beyond.
+func (j *job) newTicket() (ticket *limit.Ticket[task], shardBack <-chan struct{}) {
+	ticket = &limit.Ticket[task]{Items: j.tasks, Urgency: limit.Ahead, Outage: j.has(withoutRedis), Patience: j.call.FetchTimeout(), Wake: j.wake}
 	if purpose := j.mostUrgent().Purpose; purpose.Waits() {
-		r.Urgency = limit.Needed
+		ticket.Urgency = limit.Needed
 	} else if purpose.Optional() {
-		r.Urgency = limit.Optional
+		ticket.Urgency = limit.Optional
 	}
-	return r
+	if merger := j.call.Origin.Merger; merger != nil && !j.has(goesAlone) {
+		ticket.Merger, ticket.Hold = merger, holdFor(j.tasks, j.Clock.Now())
+	}
+	for i := 0; ticket.Outage && i < len(j.tasks); i++ {
+		if outage := j.entries.Outage(j.tasks[i].Key); outage != nil && j.tasks[i].Token == 0 {
+			if ticket.Stalled = time.Now().Add(outage.Since.Sub(j.Clock.Now())); j.call.Round < maxRounds {
+				shardBack = outage.Ctx.Done()
+			}
+			break
+		}
+	}
+	return ticket, shardBack
 }
 
-// refused ends a job that got no place or no turn.
-func (j *job) refused(why error) state {
-	if t := j.mostUrgent(); errors.Is(why, limit.ErrOverloaded) && !t.Purpose.Optional() {
+// goesAlone reports whether t may not share a fetch with other calls' tasks. Warm and
+// Refresh set their own pace. A cycle, like a split, ends only if its fetches get
+// smaller. And a fetch that asks its own loader would wait for itself to end.
+func goesAlone(t task) bool {
+	return t.bypass == cycle || t.split != whole || t.Reentrant || t.Purpose != flight.Miss && !t.Purpose.Optional()
+}
+
+// holdFor returns how long tasks can wait for others without making a caller wait.
+func holdFor(tasks []task, now entry.Time) time.Duration {
+	hold := refreshHold
+	for _, t := range tasks {
+		switch spare := t.Seen.Expiry.Sub(now) - t.Seen.Delta; {
+		case t.Purpose == flight.Miss || !t.Starter.Origin.Background:
+			return 0
+		case t.Seen.Expired(now): // it is being served stale
+		case spare < 2*limit.FirstHold:
+			return 0
+		default:
+			hold = min(hold, spare/2)
+		}
+	}
+	return hold
+}
+
+// refused ends a job that a limit has turned away, at once or after timeout.
+func (j *job) refused(timeout time.Duration) state {
+	if t := j.mostUrgent(); !t.Purpose.Optional() {
 		j.Reporter.Overloaded(j.call.Ctx, t.Name)
 	}
-	return j.fail(why)
+	next := j.fail(limit.ErrOverloaded)
+	j.fetched.timeout = timeout
+	return next
 }
 
-// leaveLimits lets other fetches have what this job held. Calling it again does nothing.
-func (j *job) leaveLimits() {
-	j.starting.Leave()
-	j.place.Leave()
-	if j.leaveRamp != nil {
-		j.leaveRamp()
+// leaveQueue lets other fetches have the job's places. Calling it again does nothing.
+func (j *job) leaveQueue() {
+	if j.ticket != nil {
+		j.Queue.Leave(j.ticket)
+		j.ticket = nil
 	}
-	if j.stopOutage != nil {
-		j.stopOutage()
+}
+
+// leaveQueueOnReturn is leaveQueue for a function that may ignore the end of its
+// ctx. It still loads the origin, so it keeps its places until its timeout.
+func (j *job) leaveQueueOnReturn(ctx context.Context) {
+	ticket, run := j.ticket, j.running
+	if j.ticket = nil; ticket == nil {
+		return
 	}
-	if j.merged != nil {
-		j.merged.leave()
+	j.Goroutines.Go(func() {
+		deadline, _ := ctx.Deadline()
+		select {
+		case <-run.returned:
+		case <-run.Done():
+		case <-time.After(time.Until(deadline)):
+		}
+		run.runner.Queue.Leave(ticket)
+	})
+}
+
+func (r *Runner) reserveTurn(interval, patience time.Duration) (wait time.Duration, ok bool, err error) {
+	wait, ok, err = r.fleet.Turn(interval, patience)
+	if err != nil && !errors.Is(err, store.ErrNoScripts) {
+		r.Reporter.StoreFailed(context.Background(), "", err)
 	}
+	return wait, ok, err
 }

@@ -20,7 +20,7 @@ var (
 
 // store ends the job with what was fetched, or with why nothing was.
 func (j *job) store() state {
-	j.leaveLimits()
+	j.leaveQueue()
 	writes, writers := make([]store.Write, 0, len(j.tasks)), make([]*task, 0, len(j.tasks))
 	var releases []store.Release
 	for i := range j.tasks {
@@ -34,9 +34,11 @@ func (j *job) store() state {
 	}
 
 	ticket := j.Local.WriteTicket()
-	j.Store.Commit(writes)
-	j.renewal.stop()
-	j.Store.Release(releases)
+	j.entries.Commit(writes)
+	for _, t := range j.tasks {
+		t.renewal.drop()
+	}
+	j.entries.Release(releases)
 	for i, t := range writers {
 		j.committed(t, &writes[i], ticket)
 	}
@@ -51,7 +53,7 @@ func (j *job) store() state {
 // end t's lease, or else why there is none.
 func (j *job) prepareWrite(t *task, i int) (w store.Write, unstored error) {
 	f := &j.fetched
-	res := flight.Result{Err: f.Err, Definitive: f.Err != nil && (f.Outcome == NotFound || f.Outcome == Permanent)}
+	res := flight.Result{Err: f.Err, Timeout: f.timeout, Suspects: f.suspects, Definitive: f.Err != nil && (f.Outcome == NotFound || f.Outcome == Permanent)}
 	if f.Results != nil {
 		res = f.Results[i]
 	}
@@ -83,10 +85,12 @@ func (j *job) prepareWrite(t *task, i int) (w store.Write, unstored error) {
 	}
 	switch {
 	case unstored != nil:
-	case t.bypass != noBypass:
+	case t.bypass != noBypass && (t.bypass != redisLate || t.Seen.ID == 0):
 		unstored = bypassErrors[t.bypass]
 	case t.Revoked.Load():
 		unstored = store.ErrRevoked
+	case t.bypass == redisLate:
+		w.Replaces = t.Seen.ID
 	case t.Lockless:
 		j.Flights.Supersede(t.Flight)
 	}
@@ -109,11 +113,11 @@ func (j *job) withhold(t *task, why error) store.Release {
 		// context has ended, so with an ended one it runs in the background.
 		ended, cancel := context.WithCancel(context.Background())
 		cancel()
-		_ = j.Store.Delete(ended, []string{t.Key}) // the store reports a failure
+		_ = j.entries.Delete(ended, []string{t.Key}) // the store reports a failure
 	case bypassed && t.bypass.withoutRedis() && j.Local != nil && t.Key == t.Name:
 		kept := j.call.Origin.LocalCopy(t.Name, res)
 		kept.Until = min(kept.Until, now.Add(local.UnconfirmedFor))
-		j.Local.Put(t.Name, j.ticket, kept)
+		j.Local.Put(t.Name, j.running.ticket, kept)
 	default:
 		j.notStored(t, why)
 	}
@@ -124,8 +128,11 @@ func (j *job) withhold(t *task, why error) store.Release {
 	release := store.Release{Lease: store.Lease{Key: t.Key, Token: t.Token}, RetryAfter: t.Seen.RetryAfter, Failures: t.Seen.Failures}
 	switch {
 	case errors.Is(why, ErrClosed), errors.Is(why, store.ErrRevoked), bypassed:
-	case j.fetched.Failed(), res.Fetched && !t.Seen.Expired(now):
+	case j.fetched.Failed(), res.Fetched && !t.Seen.Expired(now),
+		j.fetched.overdue && j.call.Origin.Judge(&t.Seen, now) == Fallback:
 		release.Failures, release.RetryAfter = j.Backoffs.fail(&t.Seen, now)
+	case j.fetched.overdue:
+		release.Failures = min(release.Failures, maxFailures) + 1
 	case t.Purpose.Optional(): // or every hit would claim again
 		release.RetryAfter = now.Add(BusyPause)
 	}
@@ -135,6 +142,9 @@ func (j *job) withhold(t *task, why error) store.Release {
 // committed follows up t's write.
 func (j *job) committed(t *task, w *store.Write, ticket local.Ticket) {
 	t.SetUnstored(w.Err)
+	if w.Replaces != 0 && errors.Is(w.Err, store.ErrRevoked) {
+		return // most likely by another instance that was as late
+	}
 	if w.Err != nil && !errors.Is(w.Err, store.ErrRevoked) {
 		j.Reporter.StoreFailed(j.call.Ctx, t.Name, w.Err)
 		j.Backoffs.fail(&t.Seen, j.Clock.Now())

@@ -1,9 +1,7 @@
 package lease
 
 import (
-	"context"
 	"math/rand/v2"
-	"slices"
 	"time"
 
 	"github.com/corralcache/corral/internal/entry"
@@ -12,8 +10,9 @@ import (
 )
 
 const (
-	firstPoll = 25 * time.Millisecond
-	idlePoll  = time.Second // while announcements arrive, polls are only for a plain DEL
+	firstPoll   = 25 * time.Millisecond
+	hurriedPoll = 50 * time.Millisecond // finds out in time whether Redis has stalled
+	idlePoll    = time.Second           // while announcements arrive, polls are only for a plain DEL
 
 	// BusyPause is how long to leave a key alone that somebody else is busy with.
 	BusyPause = 200 * time.Millisecond
@@ -23,17 +22,21 @@ const (
 
 // A waitRecord is a task's account of the holders that it has waited for.
 type waitRecord struct {
-	since  entry.Time // 0 until a holder has been seen
-	holder uint64     // the token of the present one, or 0
-	ended  int        // holders that came and went
-	older  [2]uint64  // the ID and token that its caller saw: those fetches may be older than the call
+	since     entry.Time // 0 until a holder has been seen
+	holder    uint64     // the token of the present one, or 0
+	heldUntil entry.Time // unless it is renewed
+	ended     int        // holders that came and went
 }
 
-func (w *waitRecord) saw(holder uint64, now entry.Time) {
-	if w.holder != 0 && holder != w.holder && (holder == 0 || w.holder != unknownHolder) {
+// saw takes in that t's key holds e, under the lease of holder if that is not 0.
+func (t *task) saw(e *entry.Entry, holder uint64, now entry.Time) {
+	w := &t.wait
+	// A holder that ran out of patience has not failed: the origin is slow, and needs no more fetches.
+	overdue := e.Failures > t.Seen.Failures && e.RetryAfter == t.Seen.RetryAfter
+	if w.holder != 0 && holder != w.holder && (holder == 0 || w.holder != unknownHolder) && !overdue {
 		w.ended++
 	}
-	if w.holder = holder; w.since == 0 && holder != 0 {
+	if t.Seen, w.holder = *e, holder; w.since == 0 && holder != 0 {
 		w.since = now
 	}
 }
@@ -42,77 +45,86 @@ func (w *waitRecord) saw(holder uint64, now entry.Time) {
 // value or is ready for another claim. Announcements wake it, and it polls in
 // case they do not.
 func (j *job) waitForHolders() state {
-	ctx := j.waitContext()
-	poll := time.NewTimer(time.Hour)
-	defer poll.Stop()
-	for pause, polling := firstPoll, true; ; {
-		soonest := j.look(polling)
+	began, node := time.Now(), newNode()
+	var polled time.Time
+	for polling := true; ; {
+		d := j.demand()
+		if !d.Wanted {
+			return j.fail(nil)
+		}
+		if polling = polling || d.Hurried(); polling {
+			polled = time.Now()
+		}
+		soonest, age := j.look(polling), polled.Sub(began)
+		var inCycle map[uint32]bool
+		if polling && d.Nested && age >= firstCycleCheck/2 {
+			inCycle = j.findCycles(node, min(age, idlePoll))
+		}
+		j.start(j.extract(func(t *task) bool { return j.stopsWaiting(t, inCycle) }), claiming)
 		if len(j.tasks) == 0 {
 			return done
 		}
-		if announced := j.Store.Announced(); polling {
-			if announced {
-				pause = idlePoll
-			}
-			// A dead holder's lease is taken over when it ends, not a poll later.
-			spread := pause + time.Duration(len(j.tasks))*50*time.Microsecond
-			poll.Reset(min(spread/2+rand.N(spread), soonest))
-			pause = min(2*pause, BusyPause)
-		}
-		select {
-		case <-j.group.Changes:
-			polling = false
-		case <-poll.C:
-			polling = true
-		case <-ctx.Done():
-			return j.fail(context.Cause(ctx))
-		}
+		// A dead holder's lease is taken over when it ends, not a poll later.
+		pause := j.pollPause(&d, age) + time.Duration(len(j.tasks))*50*time.Microsecond
+		polling = j.sleep(time.After(min(time.Until(polled.Add(pause/2+rand.N(pause))), soonest)), nil)
 	}
 }
 
-// look reads the keys that have changed, or all of them, and sends on the tasks
-// that need wait no longer. It returns when the first of the others' leases ends.
-func (j *job) look(all bool) (soonest time.Duration) {
+// pollPause returns the mean time from a poll that was made at age to the next.
+func (j *job) pollPause(d *flight.Demand, age time.Duration) time.Duration {
+	pause := min(max(age, firstPoll), BusyPause)
+	if j.entries.Announced() {
+		pause = idlePoll
+	}
+	if d.Nested {
+		pause = min(pause, max(age, firstCycleCheck))
+	}
+	if d.Hurried() {
+		pause = min(pause, hurriedPoll)
+	}
+	return pause
+}
+
+// look reads the keys that have changed, or all of them, and ends the tasks that
+// have their value. It returns how soon the first of the others' leases ends.
+func (j *job) look(all bool) time.Duration {
 	var tasks []*task
 	var watches []store.Watch
-	for i, changed := range j.group.TakeChanged(flightsOf(j.tasks)) {
+	for i, changed := range j.Flights.TakeChanged(flightsOf(j.tasks)) {
 		if t := &j.tasks[i]; all || changed {
 			tasks, watches = append(tasks, t), append(watches, store.Watch{Key: t.Key, Seen: &t.Seen})
 		}
 	}
 	stamp := j.Flights.NextStamp()
-	j.Store.Watch(watches)
-
-	soonest, now := time.Hour, j.Clock.Now()
+	answered := len(watches) == 0 || j.ask(func() { j.entries.Watch(watches) }, nil)
+	now := j.Clock.Now()
 	for i, t := range tasks {
 		switch w := &watches[i]; {
-		case w.Err != nil && j.Store.Outage(t.Key) != nil:
-			t.wait.holder = 0 // back to the queued state, which waits for the outage to end
+		case !answered:
+			j.tooLate(t)
 		case w.Err != nil:
 			j.storeFailed(t, w.Err)
 		case j.answerFrom(t, &w.Entry, stamp):
 		case w.Held > 0:
-			t.Seen, soonest = w.Entry, min(soonest, w.Held)
-			t.wait.saw(w.Entry.Token, now)
+			t.saw(&w.Entry, w.Entry.Token, now)
+			t.wait.heldUntil = now.Add(w.Held)
 		default:
-			t.Seen = w.Entry
-			t.wait.saw(0, now)
+			t.saw(&w.Entry, 0, now)
 		}
 	}
 	j.finishAnswered()
-	inCycle := j.findCycles(now)
-	j.submit(j.extract(func(t *task) bool {
-		if t.bypass == noBypass {
-			j.considerGivingUp(t, now, inCycle[store.Holder(t.wait.holder)])
+	soonest := time.Hour
+	for _, t := range j.tasks {
+		if t.wait.holder != 0 {
+			soonest = min(soonest, t.wait.heldUntil.Sub(now))
 		}
-		return t.wait.holder == 0 || t.bypass != noBypass
-	}))
+	}
 	return soonest
 }
 
 // answerFrom ends t with an entry that was read from Redis, if it will do.
 func (j *job) answerFrom(t *task, e *entry.Entry, readAt flight.Stamp) bool {
-	if t.Purpose == flight.Replace && (!e.Fetched || slices.Contains(t.wait.older[:], e.ID)) {
+	if !t.Accepts(e) {
 		return false
 	}
 	switch freshness := t.Starter.Origin.Judge(e, j.Clock.Now()); {

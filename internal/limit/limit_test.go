@@ -3,81 +3,143 @@ package limit
 import (
 	"context"
 	"errors"
-	"sync/atomic"
+	"math"
 	"testing"
 	"testing/synctest"
 	"time"
 
 	"github.com/stretchr/testify/assert"
-	"github.com/stretchr/testify/require"
 
-	"github.com/corralcache/corral/internal/entry"
 	"github.com/corralcache/corral/internal/spawn"
-	"github.com/corralcache/corral/internal/store"
 )
 
-func request(urgency Urgency) Request {
-	return Request{Urgency: urgency, Patience: time.Minute, Waiting: context.Background}
+const ms = time.Millisecond
+
+// A rig is a queue whose items are numbers, from 0 up.
+type rig struct {
+	Queue[int]
+	items int
+}
+
+func inBubble(t *testing.T, test func(*testing.T, *rig)) {
+	synctest.Test(t, func(t *testing.T) {
+		r := &rig{Queue: Queue[int]{OutagePlaces: math.MaxInt, Goroutines: spawn.NewGroup(context.Background())}}
+		defer r.Goroutines.Close()
+		test(t, r)
+	})
+}
+
+func (r *rig) add(t Ticket[int], request Request) *Ticket[int] {
+	t.Items, t.Patience = []int{r.items}, time.Minute
+	r.items++
+	r.Poll(&t, request, false)
+	return &t
+}
+
+func (r *rig) states(tickets ...*Ticket[int]) (states []State) {
+	synctest.Wait()
+	r.mu.Lock()
+	defer r.mu.Unlock()
+	for _, t := range tickets {
+		states = append(states, t.state)
+	}
+	return states
 }
 
 func TestRefreshesLeaveHalfOfThePlaces(t *testing.T) {
-	synctest.Test(t, func(t *testing.T) {
-		places, start := NewPlaces(2, &Queue{}), time.Now()
-		refresh, err := places.Enter(request(Optional))
-		require.NoError(t, err)
-		_, err = places.Enter(request(Optional))
-		require.ErrorIs(t, err, ErrOverloaded)
-		_, err = places.Enter(request(Needed))
-		require.NoError(t, err)
-		assert.Zero(t, time.Since(start))
+	inBubble(t, func(t *testing.T, r *rig) {
+		r.Places = 2
+		var tickets []*Ticket[int]
+		for _, urgency := range []Urgency{Optional, Optional, Ahead, Needed, Needed} {
+			tickets = append(tickets, r.add(Ticket[int]{Urgency: urgency}, Request{}))
+		}
+		assert.Equal(t, []State{Started, Refused, Waiting, Started, Waiting}, r.states(tickets...))
+		r.Leave(tickets[0])
+		r.Leave(tickets[0])
+		assert.Equal(t, []State{Started, Waiting}, r.states(tickets[2], tickets[4]))
+		assert.Equal(t, Started, r.Poll(tickets[4], Request{Nested: true}, false), "it shares a place")
+	})
+}
 
-		_, err = places.Enter(request(Ahead))
-		require.ErrorIs(t, err, ErrOverloaded)
-		assert.Equal(t, time.Minute, time.Since(start))
+func TestQueueIsBounded(t *testing.T) {
+	inBubble(t, func(t *testing.T, r *rig) {
+		r.Places = 1
+		var last *Ticket[int]
+		for range 1 + maxQueued {
+			last = r.add(Ticket[int]{}, Request{})
+		}
+		assert.Equal(t, []State{Waiting, Refused}, r.states(last, r.add(Ticket[int]{}, Request{})))
+		assert.Equal(t, Withdrawn, r.Poll(last, Request{}, true))
+		assert.Equal(t, []State{Waiting}, r.states(r.add(Ticket[int]{}, Request{})))
+	})
+}
 
-		refresh.Leave()
-		refresh.Leave()
-		_, err = places.Enter(request(Ahead))
-		require.NoError(t, err)
-		gone := errors.New("gone")
-		ctx, cancel := context.WithCancelCause(context.Background())
-		cancel(gone)
-		_, err = places.Enter(Request{Patience: time.Minute, Waiting: func() context.Context { return ctx }})
-		require.ErrorIs(t, err, gone)
+func TestBatchGrowsUntilItStarts(t *testing.T) {
+	inBubble(t, func(t *testing.T, r *rig) {
+		r.Places = 1
+		miss := Ticket[int]{Merger: &Merger[int]{MaxItems: 3}}
+		var tickets []*Ticket[int]
+		for range 5 {
+			tickets = append(tickets, r.add(miss, Request{}))
+			time.Sleep(time.Second)
+		}
+		r.Leave(tickets[0])
+		assert.Equal(t, []State{Started, Merged, Merged, Waiting}, r.states(tickets[1:]...))
+		assert.Equal(t, []int{1, 2, 3}, tickets[1].Items)
+	})
+}
+
+func TestMissWaitsLongerTheMoreFetchesRun(t *testing.T) {
+	inBubble(t, func(t *testing.T, r *rig) {
+		wake := make(chan struct{}, 1)
+		miss := Ticket[int]{Merger: &Merger[int]{MaxItems: 10}, Wake: wake}
+		for _, want := range []time.Duration{0, 25 * ms, 50 * ms, 100 * ms} {
+			start := time.Now()
+			r.add(miss, Request{})
+			<-wake
+			assert.Equal(t, want, time.Since(start))
+		}
+		assert.Equal(t, []State{Started}, r.states(r.add(miss, Request{Hurried: true})))
+	})
+}
+
+func TestOutageLimit(t *testing.T) {
+	inBubble(t, func(t *testing.T, r *rig) {
+		r.OutagePlaces = 1
+		outage := Ticket[int]{Outage: true}
+		assert.Equal(t, []State{Started, Waiting, Refused, Started, Started}, r.states(
+			r.add(outage, Request{}), r.add(outage, Request{}), r.add(outage, Request{Hurried: true}),
+			r.add(outage, Request{Nested: true, InOutage: true}), r.add(Ticket[int]{}, Request{})))
 	})
 }
 
 func TestTurnsFallBackOnAShare(t *testing.T) {
-	synctest.Test(t, func(t *testing.T) {
-		turns := NewTurns(103, &Queue{})
-		turns.SetInstances(5)
+	inBubble(t, func(t *testing.T, r *rig) {
+		r.Turns = NewTurns(103)
+		r.Turns.SetInstances(5)
 		took := func(fleet Reserve) time.Duration {
-			start := time.Now()
-			require.NoError(t, turns.Take(request(Needed), fleet))
+			r.Turns.Fleet = fleet
+			start, wake := time.Now(), make(chan struct{}, 1)
+			ticket := r.add(Ticket[int]{Wake: wake}, Request{})
+			<-wake
+			assert.Equal(t, []State{Started}, r.states(ticket))
 			return time.Since(start)
 		}
-		assert.Equal(t, 20*time.Millisecond, took(func(interval, _ time.Duration) (time.Duration, bool, error) { return 2 * interval, true, nil }))
-		assert.LessOrEqual(t, took(nil), 40*time.Millisecond)
-		assert.Equal(t, 50*time.Millisecond, took(func(_, _ time.Duration) (time.Duration, bool, error) { return 0, false, store.ErrTimeout }))
+		assert.Equal(t, 20*ms, took(func(interval, _ time.Duration) (time.Duration, bool, error) { return 2 * interval, true, nil }))
+		assert.LessOrEqual(t, took(nil), 40*ms)
+		assert.Equal(t, 50*ms, took(func(_, _ time.Duration) (time.Duration, bool, error) { return 0, false, errors.New("away") }))
 	})
 }
 
-func TestRampDoublesUntilNobodyWaits(t *testing.T) {
-	synctest.Test(t, func(t *testing.T) {
-		ramps := Ramps{Clock: entry.NewClock(0), Goroutines: spawn.NewGroup(context.Background())}
-		defer ramps.Goroutines.Close()
-		outage := &store.Outage{Since: ramps.Clock.Now()}
-		var through atomic.Int64
-		for range 2000 {
-			go func() { ramps.Enter(context.Background(), outage, 1); through.Add(1) }()
+func TestRampDoubles(t *testing.T) {
+	inBubble(t, func(t *testing.T, r *rig) {
+		for range 600 {
+			r.add(Ticket[int]{Outage: true, Stalled: time.Now()}, Request{})
 		}
-		for _, want := range []int64{4, 8, 16, 32, 64, 128, 256, 512, 2000} {
-			synctest.Wait()
-			assert.Equal(t, want, through.Load())
+		for _, want := range []int{4, 8, 16, 32, 64, 128, 256, 512, 600} {
+			r.states()
+			assert.Equal(t, want, r.running.outage)
 			time.Sleep(rampStep)
 		}
-		assert.Empty(t, ramps.outages)
-		ramps.Enter(context.Background(), outage, 1)()
-		assert.Empty(t, ramps.outages, "nor does a late fetch start it again")
 	})
 }

@@ -4,27 +4,28 @@ import (
 	"context"
 	"math/rand/v2"
 	"sync"
+	"sync/atomic"
 	"time"
-
-	"golang.org/x/sync/semaphore"
 )
 
-// A fetch that starts late crowds the ones after it. This much room between
-// turns keeps every second under the rate if none is over 30 ms late.
-const turnSlack = 1.03
+const (
+	// A fetch that starts late crowds the ones after it. This much room between
+	// turns keeps every second under the rate if none is over 30 ms late.
+	turnSlack = 1.03
+
+	shareLapse = 10 * time.Second // after which an instance's unused share starts anew
+)
 
 // A Reserve takes the next of the turns that come once every interval, and
 // returns how far away it is. If that is more than patience, it takes none.
 type Reserve func(interval, patience time.Duration) (wait time.Duration, ok bool, err error)
 
-// Turns spaces out the fleet's fetches. A nil *Turns holds nothing back.
+// Turns spaces out the fleet's fetches.
 type Turns struct {
-	queue    *Queue
-	interval time.Duration
+	Fleet Reserve // if it is nil or fails, a turn comes from this instance's share of the rate
 
-	// Only a few fetches at a time hold a turn that is still to come, so that
-	// the turns go to callers who are still there.
-	reserving *semaphore.Weighted
+	interval  time.Duration
+	roundTrip atomic.Int64 // of the latest call of Fleet
 
 	mu        sync.Mutex
 	instances int
@@ -32,16 +33,11 @@ type Turns struct {
 }
 
 // NewTurns returns turns that come perSecond times a second, or nil if that is 0.
-func NewTurns(perSecond float64, queue *Queue) *Turns {
+func NewTurns(perSecond float64) *Turns {
 	if perSecond == 0 {
 		return nil
 	}
-	return &Turns{
-		queue:     queue,
-		interval:  time.Duration(min(turnSlack*float64(time.Second)/perSecond, float64(24*time.Hour))),
-		reserving: semaphore.NewWeighted(int64(min(1+perSecond/200, 64))),
-		instances: 1,
-	}
+	return &Turns{interval: max(time.Duration(min(turnSlack*float64(time.Second)/perSecond, float64(24*time.Hour))), 1), instances: 1}
 }
 
 // SetInstances says how many instances share the rate.
@@ -51,42 +47,42 @@ func (t *Turns) SetInstances(n int) {
 	t.instances = max(n, 1)
 }
 
-// Take waits for a turn. It comes from fleet, or from this instance's share of
-// the rate if fleet is nil or fails.
-func (t *Turns) Take(r Request, fleet Reserve) error {
-	if r.Urgency == Optional {
-		r.Patience = max(t.interval, time.Second)
+// reserveLocked sees to it that a turn is on its way for b, which is one more of those
+// that want one. Only enough are reserved to keep the rate up, because callers may leave.
+// A turn goes to whichever batch is first when it comes.
+func (q *Queue[T]) reserveLocked(b *batch[T], wanted *[2]int) {
+	own, patience := b.OwnShare, b.tickets[0].Patience
+	enough := min(1+int(max(time.Duration(q.Turns.roundTrip.Load()), 5*time.Millisecond)/q.Turns.interval), 256)
+	if wanted[index(own)]++; q.reserving[index(own)] >= min(wanted[index(own)], enough) {
+		return
 	}
-	if err := t.queue.acquire(t.reserving, r); err != nil {
-		return err
+	if b.urgency == Optional {
+		patience = max(q.Turns.interval, time.Second)
 	}
-	defer t.reserving.Release(1)
-	wait, ok := t.reserve(fleet, r.Patience)
-	if !ok {
-		return ErrOverloaded
-	}
-	if wait <= 0 {
-		return nil
-	}
-	ctx := r.Waiting()
-	select {
-	case <-time.After(wait):
-		return nil
-	case <-ctx.Done():
-		return context.Cause(ctx)
-	}
+	q.reserving[index(own)]++
+	q.Goroutines.Go(func() {
+		wait, ok := q.Turns.reserve(own, patience)
+		ok = ok && q.Goroutines.Sleep(context.Background(), wait)
+		q.mu.Lock()
+		defer q.mu.Unlock()
+		if q.reserving[index(own)]--; !ok {
+			q.refuseLocked(b, all)
+		}
+		q.dispatchLocked(ok)
+	})
 }
 
-func (t *Turns) reserve(fleet Reserve, patience time.Duration) (wait time.Duration, ok bool) {
-	if fleet != nil {
-		if wait, ok, err := fleet(t.interval, patience); err == nil {
+func (t *Turns) reserve(own bool, patience time.Duration) (wait time.Duration, ok bool) {
+	if began := time.Now(); t.Fleet != nil && !own {
+		if wait, ok, err := t.Fleet(t.interval, patience); err == nil {
+			t.roundTrip.Store(int64(time.Since(began)))
 			return wait, ok
 		}
 	}
 	t.mu.Lock()
 	defer t.mu.Unlock()
 	now, share := time.Now(), t.interval*time.Duration(t.instances)
-	if t.next.Add(share).Before(now) {
+	if t.next.Add(max(share, shareLapse)).Before(now) {
 		// All instances lose Redis together, and must not all go first.
 		t.next = now.Add(rand.N(share - t.interval + 1))
 	}

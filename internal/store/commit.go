@@ -13,7 +13,7 @@ func (s *Redis) Commit(writes []Write) {
 	// Without a lease, only the order keeps a write from undoing a later one.
 	var unleased []string
 	for i := range writes {
-		if w := &writes[i]; w.Token == 0 {
+		if w := &writes[i]; !w.guarded() {
 			unleased = append(unleased, w.Key)
 		}
 	}
@@ -38,13 +38,13 @@ func (s *Redis) Commit(writes []Write) {
 	var stuck []pendingRelease
 	for i, w := range sent {
 		r := &cmds[i]
-		if w.Err = r.Err; r.Err == nil && (r.Val == nil || r.Val == replyNo && w.Token != 0) {
+		if w.Err = r.Err; r.Err == nil && (r.Val == nil || r.Val == replyNo && w.guarded()) {
 			w.Err = ErrRevoked
 		}
 		switch {
 		case r.Err != nil && w.Token != 0:
 			stuck = append(stuck, pendingRelease{Release: Release{Lease: w.Lease}, changed: true})
-		case r.Err != nil && (r.Doubt != nil || w.Entry == nil):
+		case r.Err != nil && !w.guarded() && (r.Doubt != nil || w.Entry == nil):
 			s.queueDeletes([]string{w.Key}, t.serial, r.Doubt)
 		case r.Val == replyAwaited:
 			changes = append(changes, notify.Change{Key: w.Key})
@@ -66,24 +66,29 @@ func (s *Redis) writeCommand(w *Write) transport.Command {
 	}
 	switch {
 	case w.Token != 0:
-		return commitCommand(key, w.Token, e, w.Keep)
+		return commitCommand(commitScript, key, w.Token, e, w.Keep)
+	case w.Replaces != 0:
+		return commitCommand(replaceScript, key, w.Replaces, e, w.Keep)
 	case e == nil:
 		return plainDelete(key)
 	}
 	return plainSet(key, e, w.Keep, w.IfAbsent)
 }
 
-// commitCommand ends a lease by storing e, or by deleting the key if e is nil.
-func commitCommand(key string, token uint64, e *entry.Entry, keep time.Duration) transport.Command {
+// guarded reports whether Redis itself checks that w undoes no later write.
+func (w *Write) guarded() bool { return w.Token != 0 || w.Replaces != 0 }
+
+// commitCommand stores e, or deletes the key if e is nil, provided that sc finds mark in the key's header.
+func commitCommand(sc *transport.Script, key string, mark uint64, e *entry.Entry, keep time.Duration) transport.Command {
 	size := 0
 	if e != nil {
 		size = entry.HeaderSize + len(e.Payload)
 	}
-	return sized(size, script(commitScript, key, func(at transport.Sending) []any {
+	return sized(size, script(sc, key, func(at transport.Sending) []any {
 		value := ""
 		if e != nil {
 			value = e.Encode(at.Ahead)
 		}
-		return commitScript.Args(key, 0, field(token), value, millis(keep))
+		return sc.Args(key, 0, field(mark), value, millis(keep))
 	}))
 }

@@ -27,7 +27,7 @@ func update(key, verb string, args ...any) transport.Command {
 // Turn reserves the fleet's next turn to fetch, one every interval, and returns
 // how far away it is. If that is more than patience, it reserves nothing.
 func (s *Redis) Turn(interval, patience time.Duration) (wait time.Duration, ok bool, err error) {
-	if s.scriptsOff() {
+	if s.Lockless() {
 		return 0, false, ErrNoScripts
 	}
 	key := s.ownKey("rate")
@@ -71,10 +71,11 @@ func (s *Redis) ShareWaits(waits []Wait, ttl time.Duration) ([]Wait, error) {
 	if err != nil {
 		return nil, err
 	}
-	cmds := []transport.Command{update(key, "zremrangebyscore", "-inf", int64(now))}
+	var added []any
 	for _, w := range waits {
-		cmds = append(cmds, update(key, "zadd", int64(now.Add(ttl)), fmt.Sprintf("%x>%x", w.From, w.To)))
+		added = append(added, int64(now.Add(ttl)), fmt.Sprintf("%x>%x", w.From, w.To))
 	}
+	cmds := []transport.Command{update(key, "zremrangebyscore", "-inf", int64(now)), update(key, "zadd", added...)}
 	if err := s.do(s.ctx, cmds); err != nil {
 		return nil, err
 	}

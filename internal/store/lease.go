@@ -60,8 +60,7 @@ func (s *Redis) claimLeases(claims []*Claim, holder uint32, ttl time.Duration) (
 		r := &cmds[i]
 		c.Won, c.Err = r.Val == "OK" || r.Val == replyDone, r.Err
 		if r.Doubt != nil {
-			release := Release{Lease{c.Key, c.Token}, c.Seen.RetryAfter, c.Seen.Failures}
-			unconfirmed = append(unconfirmed, pendingRelease{Release: release, doubt: r.Doubt})
+			unconfirmed = append(unconfirmed, pendingRelease{Release: c.Release(), doubt: r.Doubt})
 		}
 		if r.Script != nil && transport.Refused(r.Err) {
 			refused = append(refused, c)
@@ -96,7 +95,7 @@ func (s *Redis) claimCommand(c *Claim, earlier uint64, ttl time.Duration) transp
 
 // emptyLease returns what a key holds while it has a lease and no value.
 func emptyLease(token uint64, ttl time.Duration, at transport.Sending) string {
-	e := entry.Entry{Kind: entry.Claimed, Written: at.Now, Token: token, Deadline: at.Now.Add(ttl)}
+	e := entry.Entry{Kind: entry.Claimed, ID: entry.NewToken(), Written: at.Now, Token: token, Deadline: at.Now.Add(ttl)}
 	return e.Encode(0)
 }
 
@@ -219,6 +218,7 @@ func (s *Redis) release(releases []pendingRelease) error {
 		case c.Err != nil, c.Val == replyNo && r.doubt != nil:
 			again = append(again, r)
 		case c.Val == replyAwaited, r.changed:
+			s.Events.Changed(r.Key) // this instance does not hear its own announcements
 			changes = append(changes, notify.Change{Key: r.Key})
 		}
 	}
@@ -230,7 +230,7 @@ func (s *Redis) release(releases []pendingRelease) error {
 func releaseCommand(key string, r Release) transport.Command {
 	c := script(releaseScript, key, func(at transport.Sending) []any {
 		unleased := entry.Entry{RetryAfter: r.RetryAfter, Failures: r.Failures}
-		return releaseScript.Args(key, 0, field(r.Token), unleased.Encode(at.Ahead)[entry.AtRetryAfter:])
+		return releaseScript.Args(key, 0, field(r.Token), unleased.Encode(at.Ahead)[entry.AtRetryAfter:], r.keepsHeader())
 	})
 	c.Optional = true
 	return c

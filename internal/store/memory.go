@@ -108,7 +108,7 @@ func (m *Memory) Claim(claims []Claim, _ time.Duration) {
 		c := &claims[i]
 		r := m.get(c.Key)
 		if r.Kind == entry.Absent {
-			r.Kind, c.Won = entry.Claimed, !c.RefreshOnly
+			r.Kind, r.ID, c.Won = entry.Claimed, entry.NewToken(), !c.RefreshOnly
 		} else {
 			c.Won = r.Token == 0 && r.ID == c.Seen.ID && (!c.HeedBackoff || r.RetryAfter <= m.clock.Now())
 		}
@@ -153,9 +153,12 @@ func (m *Memory) Release(releases []Release) {
 	for _, release := range releases {
 		switch r := m.get(release.Key); {
 		case r.Token != release.Token:
-		case r.Kind == entry.Claimed:
+		case r.Kind == entry.Claimed && !release.keepsHeader():
 			m.records.Invalidate(release.Key)
 		default:
+			if r.Kind == entry.Claimed {
+				r.dropAt = m.clock.Now().Add(keepHeader)
+			}
 			r.Token, r.Deadline, r.RetryAfter, r.Failures = 0, 0, release.RetryAfter, release.Failures
 			m.records.Set(release.Key, &r)
 		}
@@ -201,6 +204,9 @@ func (m *Memory) DeletePrefix(ctx context.Context, prefix string) error {
 
 // Outage implements Store.
 func (m *Memory) Outage(string) *Outage { return nil }
+
+// Lockless implements Store.
+func (m *Memory) Lockless() bool { return false }
 
 // Announced implements Store. Every holder is in this process.
 func (m *Memory) Announced() bool { return true }

@@ -2,7 +2,9 @@ package store
 
 import (
 	"context"
+	"errors"
 	"sync/atomic"
+	"time"
 
 	"github.com/cespare/xxhash/v2"
 
@@ -13,6 +15,8 @@ import (
 const (
 	largeSize = 32 << 10 // from which a value travels apart from the small ones
 	manyKeys  = 64       // from which a batch does
+	waryKeys  = 16       // from which a batch of large values could hold Redis up
+	waryFor   = time.Minute
 
 	// A batch is read in rounds, which grow as far as the values so far allow.
 	firstRound = 256
@@ -28,28 +32,66 @@ func (s *Redis) Read(ctx context.Context, key string) Reading {
 
 // ReadMany implements [Store].
 func (s *Redis) ReadMany(ctx context.Context, keys []string) []Reading {
-	readings := make([]Reading, 0, len(keys))
-	for n, size := firstRound, 0; len(readings) < len(keys); {
-		round := keys[len(readings):min(len(readings)+n, len(keys))]
-		cmds, hidden := make([]transport.Command, len(round)), make([]bool, len(round))
-		for i, key := range round {
-			cmds[i], hidden[i] = s.get(key, size, len(keys) >= manyKeys), s.hides(ctx, key)
-		}
-		if err := s.t.Do(ctx, cmds); err != nil {
-			for len(readings) < len(keys) {
-				readings = append(readings, Reading{Err: err})
+	readings := make([]Reading, len(keys))
+	for at, n, size := 0, firstRound, 0; at < len(keys); {
+		end := min(at+n, len(keys))
+		bytes, err := s.readRound(ctx, keys[at:end], readings[at:end], size, len(keys) >= manyKeys)
+		if err != nil {
+			for i := at; i < len(keys); i++ {
+				readings[i] = Reading{Err: err}
 			}
 			break
 		}
-		bytes := 0
-		for i, key := range round {
-			readings = append(readings, s.reading(key, cmds[i].Reply, hidden[i]))
-			bytes += len(readings[len(readings)-1].Entry.Payload)
-		}
-		size = bytes / len(round)
+		size, at = bytes/(end-at), end
 		n = min(4*n, lastRound, max(roundBytes/(size+1), firstRound))
 	}
 	return readings
+}
+
+// readRound fills in the readings of keys, whose values are probably of the given size,
+// and returns the bytes that they had.
+//
+// One MGET of many large values would hold Redis up for long enough to look like an
+// outage. So while large values are to be expected, a key of unknown size is read only
+// as far as largeSize, and if it has more it is read again, apart.
+func (s *Redis) readRound(ctx context.Context, keys []string, readings []Reading, size int, bulk bool) (bytes int, err error) {
+	wary := len(keys) >= waryKeys && s.large.expected(s.Clock.Now())
+	cmds, hidden := make([]transport.Command, len(keys)), make([]bool, len(keys))
+	for i, key := range keys {
+		if cmds[i], hidden[i] = s.get(key, size, bulk), s.hides(ctx, key); wary && cmds[i].Size < largeSize {
+			cmds[i].Args = []any{"getrange", cmds[i].Key, 0, largeSize - 1}
+		}
+	}
+	err = s.t.Do(ctx, cmds)
+	var cut []int
+	var whole []transport.Command
+	for i := 0; err == nil && i < len(cmds); i++ {
+		switch start, _ := cmds[i].Val.(string); {
+		case cmds[i].Args == nil:
+		case len(start) == largeSize, transport.Refused(cmds[i].Err):
+			cut, whole = append(cut, i), append(whole, s.get(keys[i], 32*len(start), bulk))
+		case start == "":
+			cmds[i].Val = nil // as GET has it
+		}
+	}
+	if len(whole) > 0 {
+		err = s.t.Do(ctx, whole)
+	}
+	if err != nil {
+		s.large.expect(s.Clock.Now(), len(keys))
+		return 0, err
+	}
+	for j, i := range cut {
+		cmds[i].Reply = whole[j].Reply
+	}
+	for i, key := range keys {
+		readings[i] = s.reading(key, cmds[i].Reply, hidden[i])
+		n := len(readings[i].Entry.Payload)
+		if bytes += n; n >= largeSize || errors.Is(readings[i].Err, transport.ErrTimeout) {
+			s.large.expect(s.Clock.Now(), len(keys))
+		}
+	}
+	return bytes, nil
 }
 
 // hides reports whether what Redis holds under key may be older than a write of
@@ -86,6 +128,19 @@ func (s *Redis) reading(key string, r transport.Reply, hidden bool) Reading {
 type largeKeys struct {
 	any   atomic.Bool
 	slots [1024]atomic.Uint64 // half of the key's hash, then the size
+	until atomic.Int64        // batches are likely to have others; 0 before the first batch
+}
+
+// expected reports whether a batch that begins now may well have large values.
+func (l *largeKeys) expected(now entry.Time) bool {
+	return l.until.CompareAndSwap(0, 1) || int64(now) < l.until.Load()
+}
+
+// expect notes that a batch of so many keys had a large value, or took too long.
+func (l *largeKeys) expect(now entry.Time, keys int) {
+	if keys >= waryKeys {
+		l.until.Store(int64(now.Add(waryFor)))
+	}
 }
 
 func (l *largeKeys) slot(key string) (slot *atomic.Uint64, tag uint64) {

@@ -105,7 +105,18 @@ return lease:byte() == 1 and 2 or 1`)
 	releaseScript = newScript(`
 local head = header()
 if not owns(head, ARGV[2]) then return 0 end
-if empty(head) then redis.call('DEL', KEYS[1]) else redis.call('SETRANGE', KEYS[1], $RETRY, ARGV[3]) end
+if empty(head) and ARGV[4] ~= '1' then
+  redis.call('DEL', KEYS[1])
+else
+  redis.call('SETRANGE', KEYS[1], $RETRY, ARGV[3])
+  if empty(head) then redis.call('PEXPIRE', KEYS[1], $KEEP) end
+end
+return 1 + head:byte($AWAITED + 1)`)
+
+	replaceScript = newScript(`
+local head = header()
+if not head or field(head, $ID) ~= ARGV[2] then return 0 end
+if ARGV[3] == '' then redis.call('DEL', KEYS[1]) else put(ARGV[3], ARGV[4]) end
 return 1 + head:byte($AWAITED + 1)`)
 
 	// A Set that has been given up on must not land after a later Delete.
@@ -142,6 +153,7 @@ func newScript(body string) *transport.Script {
 		"$MAGIC", magic.String(), "$SIZE", n(entry.HeaderSize), "$KIND", n(entry.AtKind), "$CLAIMED", n(int(entry.Claimed)),
 		"$WATCH", n(watchBytes), "$ID", n(entry.AtID), "$RETRY", n(entry.AtRetryAfter), "$AWAITED", n(entry.AtAwaited),
 		"$TOKEN_END", n(entry.AtToken+7), "$TOKEN", n(entry.AtToken), "$DEADLINE", n(entry.AtDeadline),
+		"$KEEP", n(int(keepHeader.Milliseconds())),
 	).Replace(parts[0] + body)
 	return transport.NewScript(source)
 }
@@ -182,8 +194,8 @@ const (
 	retryScripts = 10 * time.Second
 )
 
-// scriptsOff reports whether scripts are turned off, or were refused a moment ago.
-func (s *Redis) scriptsOff() bool { return !s.Scripts || s.scripts.Load() > int64(s.Now()) }
+// Lockless implements [Store]. Scripts are turned off, or were refused a moment ago.
+func (s *Redis) Lockless() bool { return !s.Scripts || s.scripts.Load() > int64(s.Now()) }
 
 // scripted reports whether scripts can be used, and finds out if it must: a
 // lease taken with SET NX would otherwise be one that nothing can end.
@@ -191,7 +203,7 @@ func (s *Redis) scripted(key string) (bool, error) {
 	if s.Scripts && s.scripts.Load() == scriptsWork {
 		return true, nil
 	}
-	if s.scriptsOff() {
+	if s.Lockless() {
 		return false, nil
 	}
 	var err error
@@ -209,13 +221,13 @@ func (s *Redis) scripted(key string) (bool, error) {
 	if errors.Is(err, ErrTimeout) && s.Outage(key) == nil { // a second command would only take as long again
 		return false, err
 	}
-	return !s.scriptsOff(), nil
+	return !s.Lockless(), nil
 }
 
 // probeScripts ends a lease that nobody holds, in both ways.
 func (s *Redis) probeScripts(key string) error {
 	full, unheld := s.t.KeyOn(s.t.Shard(s.redisKey(key))), Lease{Token: entry.NewToken()}
-	cmds := []transport.Command{commitCommand(full, unheld.Token, nil, 0), releaseCommand(full, Release{Lease: unheld})}
+	cmds := []transport.Command{commitCommand(commitScript, full, unheld.Token, nil, 0), releaseCommand(full, Release{Lease: unheld})}
 	cmds[0].Optional = true
 	err := s.do(s.ctx, cmds)
 	if err == nil {

@@ -63,6 +63,9 @@ type Store interface {
 	// ctx ends, and any error means that it is incomplete.
 	DeletePrefix(ctx context.Context, prefix string) error
 
+	// Lockless reports whether there are no leases, so that a claim is won without a token.
+	Lockless() bool
+
 	// Announced reports whether the ends of other instances' leases are being
 	// heard. It subscribes to them if it has not.
 	Announced() bool
@@ -122,6 +125,11 @@ type Claim struct {
 	Err   error
 }
 
+// Release returns the release of c's lease that changes nothing else.
+func (c *Claim) Release() Release {
+	return Release{Lease: Lease{c.Key, c.Token}, RetryAfter: c.Seen.RetryAfter, Failures: c.Seen.Failures}
+}
+
 // Holder returns the part of a token that all the leases of one Claim call share.
 func Holder(token uint64) uint32 { return uint32(token) }
 
@@ -156,6 +164,10 @@ type Write struct {
 
 	IfAbsent bool // with no token, it does not overwrite
 
+	// Replaces, if not 0, is an ID that the key had before the fetch began. In place of
+	// a token it shows that no Delete has come since, and the write needs the key to have it still.
+	Replaces uint64
+
 	// Revoked, if not nil, stops a write with no token. It is checked when the
 	// write's turn has come in the order of its key.
 	Revoked *atomic.Bool
@@ -168,4 +180,11 @@ type Release struct {
 	Lease
 	RetryAfter entry.Time
 	Failures   uint8
+	KeepID     bool // for a Write to replace
 }
+
+// A key with no answer goes with its lease, unless its header has something to
+// tell the next fetch. Then that stays for keepHeader.
+const keepHeader = time.Minute
+
+func (r *Release) keepsHeader() bool { return r.KeepID || r.Failures > 0 }

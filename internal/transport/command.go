@@ -112,7 +112,7 @@ func (c *Command) finishLocked(r Reply) {
 		call, sharer := c.call, c.sharer // c may be reused once its call is done
 		c.finished, c.Reply = true, r
 		if call.left.Add(-1) == 0 {
-			call.done <- true
+			call.done <- struct{}{}
 		}
 		c = sharer
 	}

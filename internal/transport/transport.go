@@ -53,7 +53,7 @@ type Transport struct {
 // New returns a Transport. It does not wait for Redis.
 func New(client redis.UniversalClient, cfg Config) *Transport {
 	t := &Transport{cfg: cfg, client: client}
-	t.calls.New = func() any { return &call{done: make(chan bool, 2)} }
+	t.calls.New = func() any { return &call{done: make(chan struct{}, 1)} }
 	t.goroutines = spawn.NewGroup(redis.WithoutCache(context.Background()))
 	t.ctx = t.goroutines.Context()
 	t.initRoutes()
@@ -62,49 +62,32 @@ func New(client redis.UniversalClient, cfg Config) *Transport {
 
 // A call counts down the commands of one Do or One.
 type call struct {
-	left    atomic.Int64
-	done    chan bool // true at the end, and before that false, once, if it is overdue
-	overdue atomic.Bool
-	one     Command // here, so that a hit need not allocate it
+	left atomic.Int64
+	done chan struct{}
+	one  Command // here, so that a hit need not allocate it
 }
 
-// wait returns when c is done. A read that is overdue on a shard that answers others
-// may be a long transfer, or may never come. It gets half of the time that ctx has
-// left, so that its caller can still go to the origin.
 func (c *call) wait(ctx context.Context) error {
 	if ctx.Done() == nil {
-		if !<-c.done {
-			<-c.done
-		}
+		<-c.done
 		return nil
 	}
-	var halfGone <-chan time.Time
-	for {
-		select {
-		case done := <-c.done:
-			if done {
-				return nil
-			}
-			if deadline, ok := ctx.Deadline(); ok {
-				halfGone = time.After(time.Until(deadline) / 2)
-			}
-		case <-halfGone:
-			return ErrTimeout
-		case <-ctx.Done():
-			return ctx.Err()
-		}
+	select {
+	case <-c.done:
+		return nil
+	case <-ctx.Done():
+		return ctx.Err()
 	}
 }
 
 // Do runs cmds, in no particular order, and fills in their replies. It fails only
-// if ctx ends, or is about to with reads overdue. Then cmds may still go out, and must not be touched again.
+// if ctx ends. Then cmds may still go out, and must not be touched again.
 func (t *Transport) Do(ctx context.Context, cmds []Command) error {
 	if err := t.awaitSlots(ctx); err != nil || len(cmds) == 0 {
 		return err
 	}
 	c := t.calls.Get().(*call)
 	c.left.Store(int64(len(cmds)))
-	c.overdue.Store(false)
 
 	// Each lane gets its share as one chain, linked from the back.
 	type share struct {
@@ -140,7 +123,6 @@ func (t *Transport) One(ctx context.Context, cmd Command) Reply {
 	}
 	c := t.calls.Get().(*call)
 	c.left.Store(1)
-	c.overdue.Store(false)
 	c.one = cmd
 	c.one.call = c
 	t.laneOf(&c.one).submit(&c.one)

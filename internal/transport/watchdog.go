@@ -147,11 +147,6 @@ func (l *lane) resendLocked(w *worker) {
 			c.finishLocked(Reply{Err: ErrTimeout})
 			continue
 		}
-		for waiting := c; waiting != nil && !waiting.finished; waiting = waiting.sharer {
-			if !waiting.call.overdue.Swap(true) {
-				waiting.call.done <- false
-			}
-		}
 		c.resent, c.next = true, nil
 		l.queue = append(l.queue, c)
 		l.queued++

@@ -1,0 +1,70 @@
+package corral
+
+import (
+	"context"
+	"time"
+
+	"github.com/corralcache/corral/internal/budget"
+	"github.com/corralcache/corral/internal/entry"
+	"github.com/corralcache/corral/internal/lease"
+)
+
+// This file connects a call to package budget, which owns its time.
+
+// begin makes b the budget of a call for key, unless it is that already. A local hit needs none.
+func (k *call[T]) begin(ctx context.Context, b *budget.Budget, key string) {
+	if b.Usual != nil {
+		return
+	}
+	deadline, limited := ctx.Deadline()
+	if limited {
+		// A fetch's context outlasts its caller, who needs the answers of nested calls in time too.
+		if around := k.c.fetches.Enclosing(ctx); around != nil {
+			if outer := around.Call.Budget.Deadline; outer.Before(deadline) && time.Until(outer) > 0 {
+				deadline = outer
+			}
+		}
+	}
+	if *b = budget.New(deadline, k.usualOf(key)); k.c.outageLimit == 0 {
+		b.WithoutFetch()
+	}
+}
+
+// usualOf returns the usual time of key's fetch.
+func (k *call[T]) usualOf(key string) *budget.Usual {
+	if k.usual != nil {
+		return k.usual
+	}
+	return &k.c.report.groupOf(key).usual
+}
+
+// limitRead returns the context for a read of Redis, and a function to call after it.
+func (c *Cache) limitRead(ctx context.Context, b *budget.Budget) (limited context.Context, end context.CancelFunc) {
+	if until := b.ReadEnd(); !until.IsZero() && c.redis != nil {
+		return context.WithDeadlineCause(ctx, until, lease.ErrLate)
+	}
+	return ctx, func() {}
+}
+
+// servedUntil returns when callers will have to wait for the first of rs, if it is not refreshed.
+func (k *call[T]) servedUntil(rs []*reading[T]) time.Time {
+	window := k.revalidate
+	if k.softTimeout > 0 {
+		window = max(window, k.ifError)
+	}
+	first := rs[0].entry.Expiry
+	for _, r := range rs {
+		first = min(first, r.entry.Expiry)
+	}
+	return time.Now().Add(max(first.Add(window).Sub(k.c.clock.Now()), 0))
+}
+
+// runOut reports whether e, which was a hit, has expired during a refresh that came to
+// nothing. It stays a hit for a call that has no time left to fetch.
+func (k *call[T]) runOut(e *entry.Entry, b *budget.Budget) bool {
+	now := k.c.clock.Now()
+	if end := b.RefreshEnd(); !end.IsZero() && time.Until(end) <= 0 {
+		return e.NotAfter != 0 && now >= e.NotAfter
+	}
+	return k.judge(e, now) < lease.Fallback
+}

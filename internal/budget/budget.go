@@ -1,0 +1,107 @@
+// Package budget owns a call's time. Every limit that depends on a caller's
+// deadline, or on how long a fetch takes, is worked out here. It guarantees that:
+//
+//   - a call that Redis holds up keeps time for a fetch, if one can end in time;
+//   - a Redis that answers promptly is always waited for;
+//   - a call with no deadline has no limits.
+package budget
+
+import (
+	"time"
+)
+
+const (
+	// Redis is slow, for a call, if it takes this long and a sixteenth of the call's time.
+	minGrace = 25 * time.Millisecond
+
+	// A read may be a hit, so it gets this long, or half of the call's time, whatever a fetch needs.
+	minRead = 100 * time.Millisecond
+)
+
+// A Budget is the time of one call. Its methods return the zero Time for "never".
+type Budget struct {
+	Usual    *Usual
+	Deadline time.Time
+
+	total      time.Duration // from the call's start to its deadline
+	spare      time.Duration // of that, how much may be spent before a fetch
+	leastSpare time.Duration
+	quickest   time.Duration
+	slow       bool // Redis has been slow for this call
+}
+
+// New returns the budget of a call that begins now, and may have to fetch.
+func New(deadline time.Time, usual *Usual) Budget {
+	b := Budget{Usual: usual, Deadline: deadline}
+	if !deadline.IsZero() {
+		now := time.Now()
+		b.total = deadline.Sub(now)
+		b.spare = b.total
+		b.Allow(time.Duration(usual.longest.Load()))
+		b.quickest = usual.quickest(b.total/2, now)
+	}
+	return b
+}
+
+// Allow keeps time for a fetch that takes d, and three tenths of the rest as a margin.
+func (b *Budget) Allow(d time.Duration) { b.spare = min(b.spare, max((b.total-d)/10*7, b.leastSpare)) }
+
+// WithoutFetch is for a call that may not fetch if Redis fails it, and so keeps no time for that.
+func (b *Budget) WithoutFetch() {
+	b.leastSpare = b.total - b.total/8
+	b.spare, b.quickest = b.leastSpare, 0
+}
+
+// after returns the time at which the call will have used d, if a fetch could still end in time then.
+func (b *Budget) after(d time.Duration) time.Time {
+	if d = max(d, 0); b.Deadline.IsZero() || b.total-d <= b.quickest {
+		return time.Time{}
+	}
+	return b.Deadline.Add(d - b.total)
+}
+
+// LastMoment returns when the call stops waiting for anything but the origin.
+func (b *Budget) LastMoment() time.Time { return b.after(b.spare) }
+
+// StartBy returns the time after which a fetch would end too late for the call.
+func (b *Budget) StartBy() time.Time { return b.Deadline.Add(-b.quickest) }
+
+// Grace returns how long Redis has for a command, even past the last moment.
+func (b *Budget) Grace() time.Duration {
+	if b.slow {
+		return 0
+	}
+	return max(minGrace, b.total/16)
+}
+
+// redisEnd returns how much of its time the call will have used when a wait for Redis that begins now ends.
+func (b *Budget) redisEnd() time.Duration {
+	return max(b.spare, b.total-time.Until(b.Deadline)+b.Grace())
+}
+
+// ReadEnd returns when a read that begins now is given up.
+func (b *Budget) ReadEnd() time.Time {
+	if b.Deadline.IsZero() {
+		return time.Time{}
+	}
+	return b.after(max(b.redisEnd(), min(minRead, b.total/2)))
+}
+
+// ReadTook takes in how long a read of Redis has taken.
+func (b *Budget) ReadTook(d time.Duration) { b.slow = d >= b.Grace() }
+
+// CommitEnd returns when a call that has just been given its value stops waiting for that to be stored.
+func (b *Budget) CommitEnd() time.Time {
+	if b.Deadline.IsZero() {
+		return time.Time{}
+	}
+	return b.Deadline.Add(min(b.redisEnd()-b.total, -b.total/16))
+}
+
+// RefreshEnd returns when a call that has a cached value stops waiting for a newer one.
+func (b *Budget) RefreshEnd() time.Time {
+	if b.Deadline.IsZero() {
+		return time.Time{}
+	}
+	return b.Deadline.Add(-b.total / 16)
+}

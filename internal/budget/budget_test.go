@@ -1,0 +1,75 @@
+package budget
+
+import (
+	"testing"
+	"testing/synctest"
+	"time"
+
+	"github.com/stretchr/testify/assert"
+)
+
+const ms = time.Millisecond
+
+func usualOf(times ...time.Duration) *Usual {
+	u := &Usual{}
+	for _, took := range times {
+		u.Record(took)
+	}
+	return u
+}
+
+func TestNoDeadlineMeansNoLimits(t *testing.T) {
+	b := New(time.Time{}, usualOf(5*ms))
+	b.Allow(time.Second)
+	for _, limit := range []time.Time{b.LastMoment(), b.ReadEnd(), b.CommitEnd(), b.RefreshEnd()} {
+		assert.Zero(t, limit)
+	}
+}
+
+func TestTimeIsKeptForAFetch(t *testing.T) {
+	synctest.Test(t, func(t *testing.T) {
+		now := time.Now()
+		quick, slow := New(now.Add(time.Second), usualOf(100*ms)), New(now.Add(time.Second), usualOf(950*ms))
+		assert.Equal(t, now.Add(630*ms), quick.LastMoment())
+		assert.Equal(t, now.Add(630*ms), quick.ReadEnd())
+		assert.Equal(t, now.Add(900*ms), quick.StartBy())
+		assert.Equal(t, now.Add(35*ms), slow.LastMoment())
+		assert.Zero(t, slow.ReadEnd(), "once a read has had its due, only a hit can help")
+
+		quick.Allow(500 * ms)
+		assert.Equal(t, now.Add(350*ms), quick.LastMoment())
+		quick.WithoutFetch()
+		quick.Allow(500 * ms)
+		assert.Equal(t, now.Add(875*ms), quick.LastMoment())
+	})
+}
+
+func TestPromptRedisIsWaitedForPastTheLastMoment(t *testing.T) {
+	synctest.Test(t, func(t *testing.T) {
+		b := New(time.Now().Add(200*ms), usualOf(5*ms))
+		time.Sleep(150 * ms)
+		b.ReadTook(ms)
+		assert.Equal(t, time.Now().Add(minGrace), b.CommitEnd())
+		b.ReadTook(120 * ms)
+		assert.Equal(t, time.Now(), b.CommitEnd())
+	})
+}
+
+func TestHopelessFetchIsTriedNowAndThen(t *testing.T) {
+	synctest.Test(t, func(t *testing.T) {
+		usual := usualOf(time.Second)
+		tries := func() bool { b := New(time.Now().Add(200*ms), usual); return !b.LastMoment().IsZero() }
+		assert.False(t, tries())
+		time.Sleep(time.Second)
+		assert.True(t, tries())
+		assert.False(t, tries())
+	})
+}
+
+func TestPatience(t *testing.T) {
+	assert.Zero(t, usualOf().Patience(0, 3))
+	assert.Equal(t, 100*ms, usualOf(5*ms, time.Minute, 5*ms).Patience(0, 0))
+	assert.Equal(t, 800*ms, usualOf(5*ms).Patience(0, 3))
+	assert.Equal(t, 8*time.Second, usualOf(5*ms).Patience(2*time.Second, 0))
+	assert.Positive(t, usualOf(1<<62).Patience(0, 255))
+}

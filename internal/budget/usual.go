@@ -1,0 +1,97 @@
+package budget
+
+import (
+	"slices"
+	"sync"
+	"sync/atomic"
+	"time"
+)
+
+// A fetch is far past its usual time after patienceFactor times that, but no sooner than minPatience.
+const (
+	patienceFactor = 4
+	minPatience    = 100 * time.Millisecond
+)
+
+// Usual is the usual time of one kind of fetch: a loader's, or a group's. It is safe
+// for concurrent use. The zero Usual knows nothing yet, and a nil one never will.
+type Usual struct {
+	// Reading these takes no lock.
+	median  atomic.Int64
+	longest atomic.Int64 // what to allow for
+	latest  atomic.Int64 // of the fetches that were answered
+
+	mu     sync.Mutex
+	recent [5]time.Duration
+	count  int
+	tried  time.Time // when a fetch last ended, or a call was let try
+}
+
+// Record takes in a fetch that the origin answered.
+func (u *Usual) Record(took time.Duration) {
+	if u == nil {
+		return
+	}
+	took = max(took, 1)
+	u.mu.Lock()
+	defer u.mu.Unlock()
+	u.recent[u.count%len(u.recent)], u.tried = took, time.Now()
+	u.count++
+	sorted, n := u.recent, min(u.count, len(u.recent))
+	slices.Sort(sorted[:n])
+	median := sorted[(n-1)/2]
+	u.median.Store(int64(median))
+	u.latest.Store(int64(took))
+	// One slow query counts in full only until the next shows it to be an exception.
+	u.longest.Store(int64(max(took, min(sorted[n-1], 2*median))))
+}
+
+// RecordUnfinished takes in a fetch that was cancelled. It shows only that more time may be needed.
+func (u *Usual) RecordUnfinished(took time.Duration) {
+	if u != nil && int64(took) > u.longest.Load() {
+		u.longest.Store(int64(took))
+	}
+}
+
+// Suggest takes in an entry's record of its fetch, if nothing is known yet. An
+// instance may serve hits for long before it fetches anything itself.
+func (u *Usual) Suggest(took time.Duration) {
+	if took > 0 && u.Median() == 0 {
+		u.Record(took)
+	}
+}
+
+// Median returns the usual time, or 0 if there is none.
+func (u *Usual) Median() time.Duration {
+	if u == nil {
+		return 0
+	}
+	return time.Duration(u.median.Load())
+}
+
+// Patience returns how long a fetch may run once its caller has left, or 0 for no
+// limit. own is its entry's record, if it has one. The patience doubles for each
+// earlier try, so that an origin that has become slow still fills the cache.
+func (u *Usual) Patience(own time.Duration, tries uint8) time.Duration {
+	usual := min(max(own, u.Median()), time.Hour)
+	if usual == 0 {
+		return 0
+	}
+	return max(patienceFactor*usual, minPatience) << min(tries, 16)
+}
+
+// quickest returns the least time that a fetch can be hoped to take. If that is over
+// left, one call now and then is told 0: nothing else would notice the origin's recovery.
+func (u *Usual) quickest(left time.Duration, now time.Time) time.Duration {
+	quickest := min(u.Median(), time.Duration(u.latest.Load()))
+	if quickest <= left {
+		return quickest
+	}
+	u.mu.Lock()
+	defer u.mu.Unlock()
+	if now.Sub(u.tried) < quickest {
+		return quickest
+	}
+	u.tried = now
+	return 0
+}

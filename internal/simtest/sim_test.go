@@ -1,0 +1,101 @@
+package simtest
+
+import (
+	"flag"
+	"regexp"
+	"runtime"
+	"runtime/debug"
+	"slices"
+	"strings"
+	"testing"
+
+	"github.com/redis/go-redis/v9/logging"
+	"github.com/stretchr/testify/assert"
+	"github.com/stretchr/testify/require"
+	"go.uber.org/goleak"
+	"golang.org/x/sync/errgroup"
+)
+
+var (
+	allFlag      = flag.Bool("sim.all", false, "run the whole grid instead of a sample")
+	matchFlag    = flag.String("sim.match", "", "run the scenarios of the grid whose names match this `regexp`")
+	seedFlag     = flag.Uint64("sim.seed", 1, "the seed of the traffic and the origin")
+	timelineFlag = flag.Bool("sim.timeline", false, "print failures by error, and queries, over time")
+)
+
+// margin is how many points more of its calls corral may fail than hand-written code.
+const margin = 5
+
+// exceptions are the scenarios in which a promise forbids what hand-written code does.
+var exceptions = []struct {
+	scenarios string  // a regexp
+	margin    float64 // in place of the usual one
+	reason    string
+}{}
+
+func TestMain(m *testing.M) {
+	logging.Disable()
+	debug.SetGCPercent(800) // little stays alive, and much is allocated
+	goleak.VerifyTestMain(m)
+}
+
+func TestSim(t *testing.T) {
+	scenarios, picked := chosen(t)
+	results := make([]result, len(scenarios))
+	// Not t.Parallel, which would print two more lines for each scenario.
+	var workers errgroup.Group
+	workers.SetLimit(runtime.GOMAXPROCS(0))
+	for i, s := range scenarios {
+		workers.Go(func() error {
+			t.Run(s.name, func(t *testing.T) {
+				results[i] = result{s.name, compare(t, s, *seedFlag)}
+				checkMargins(t, results[i])
+			})
+			return nil
+		})
+	}
+	require.NoError(t, workers.Wait())
+
+	results = slices.DeleteFunc(results, func(r result) bool { return r.tallies == nil })
+	require.NotEmpty(t, results, "no scenario ran")
+	report(t.Output(), results, testing.Verbose() || *timelineFlag, *timelineFlag)
+	if !picked { // corral need not win in each corner
+		checkTotals(t, results)
+	}
+}
+
+// chosen returns the scenarios to run, and whether they are picked by name.
+func chosen(t *testing.T) (scenarios []scenario, picked bool) {
+	picked = *matchFlag != "" || strings.Contains(flag.Lookup("test.run").Value.String(), "/")
+	if !picked && !*allFlag {
+		return sample(), false
+	}
+	match, err := regexp.Compile(*matchFlag)
+	require.NoError(t, err)
+	return slices.DeleteFunc(grid(), func(s scenario) bool { return !match.MatchString(s.name) }), picked
+}
+
+func checkMargins(t *testing.T, r result) {
+	allowed := float64(margin)
+	for _, e := range exceptions {
+		if regexp.MustCompile(e.scenarios).MatchString(r.scenario) {
+			allowed = max(allowed, e.margin)
+			t.Logf("may trail by %.0f points: %s", e.margin, e.reason)
+		}
+	}
+	for i, c := range contenders {
+		if r.behind(i) > allowed {
+			t.Errorf("%s failed %.1f %% of calls, and hand-written code %.1f %%",
+				c.name, r.tallies[i].failedPercent(), r.tallies[0].failedPercent())
+		}
+	}
+}
+
+func checkTotals(t *testing.T, results []result) {
+	hand := summarise(results, 0)
+	for i := 1; i < len(contenders); i++ {
+		ours, name := summarise(results, i), contenders[i].name
+		assert.Less(t, ours.meanFailed, hand.meanFailed, "%s: the mean percentage of failed calls", name)
+		assert.Less(t, ours.queries, hand.queries, "%s: queries in all", name)
+	}
+}
