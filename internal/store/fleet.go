@@ -75,7 +75,10 @@ func (s *Redis) ShareWaits(waits []Wait, ttl time.Duration) ([]Wait, error) {
 	for _, w := range waits {
 		added = append(added, int64(now.Add(ttl)), fmt.Sprintf("%x>%x", w.From, w.To))
 	}
-	cmds := []transport.Command{update(key, "zremrangebyscore", "-inf", int64(now)), update(key, "zadd", added...)}
+	cmds := []transport.Command{update(key, "zremrangebyscore", "-inf", int64(now))}
+	if len(added) > 0 {
+		cmds = append(cmds, update(key, "zadd", added...))
+	}
 	if err := s.do(s.ctx, cmds); err != nil {
 		return nil, err
 	}
