@@ -31,6 +31,8 @@ func TestBadOptions(t *testing.T) {
 			"WithLock":                 {corral.WithLock(0), corral.WithLock(-1)},
 			"WithRedisTimeout":         {corral.WithRedisTimeout(0)},
 			"WithFetchLimit":           {corral.WithFetchLimit(-1)},
+			"WithOutageLimit":          {corral.WithOutageLimit(-1)},
+			"WithMaxBatch":             {corral.WithMaxBatch(-1)},
 			"WithFleetRate":            {corral.WithFleetRate(nan), corral.WithFleetRate(-1)},
 			"WithLocal ":               {corral.WithLocal(-1)},
 			"WithLocalMaxAge":          {corral.WithLocalMaxAge(-1)},

@@ -4,6 +4,7 @@ import (
 	"context"
 	"errors"
 	"fmt"
+	"strconv"
 	"testing"
 	"testing/synctest"
 	"time"
@@ -137,5 +138,43 @@ func TestEachObserverEndsItsOwnSpan(t *testing.T) {
 		first.request(newCache(t, redistest.Bubble(t), first.observer(), second.observer()), "user:1", slow(nil))
 		first.fetches(1)
 		second.fetches(1)
+	})
+}
+
+func TestEachRequestIsLinkedToItsQuery(t *testing.T) {
+	synctest.Test(t, func(t *testing.T) {
+		b := newBackend(t)
+		loader, err := corral.NewBatchLoader(newCache(t, redistest.Bubble(t), b.observer()), strconv.Itoa, time.Minute,
+			func(context.Context, []int) (map[int]int, error) {
+				time.Sleep(time.Second)
+				return nil, nil
+			})
+		require.NoError(t, err)
+		// One starts a query, 18 share the next, and one joins the first while it runs.
+		requests := make([]sdktrace.ReadOnlySpan, 20)
+		for i := range requests {
+			ctx, span := b.tracers.Tracer("test").Start(t.Context(), "request")
+			requests[i] = span.(sdktrace.ReadOnlySpan)
+			go func() {
+				defer span.End()
+				_, _ = loader.Get(ctx, i%19)
+			}()
+			synctest.Wait()
+		}
+		time.Sleep(2 * time.Second)
+
+		linked := func(span sdktrace.ReadOnlySpan) (to []trace.SpanContext) {
+			for _, link := range span.Links() {
+				to = append(to, link.SpanContext)
+			}
+			return to
+		}
+		fetches := b.fetches(2)
+		for i, request := range requests {
+			fetch := fetches[min(i%19, 1)]
+			require.Equal(t, []trace.SpanContext{fetch.SpanContext()}, linked(request), i)
+			require.Contains(t, linked(fetch), request.SpanContext(), i)
+		}
+		require.Len(t, fetches[1].Links(), 18)
 	})
 }

@@ -43,8 +43,8 @@ func New(deadline time.Time, usual *Usual) Budget {
 	return b
 }
 
-// Allow keeps time for a fetch that takes d, and three tenths of the rest as a margin.
-func (b *Budget) Allow(d time.Duration) { b.spare = min(b.spare, max((b.total-d)/10*7, b.leastSpare)) }
+// Allow keeps time for a fetch that takes d or a little more, and three tenths of the rest as a margin.
+func (b *Budget) Allow(d time.Duration) { b.spare = min(b.spare, max((b.total-d-d/10)/10*7, b.leastSpare)) }
 
 // WithoutFetch is for a call that may not fetch if Redis fails it, and so keeps no time for that.
 func (b *Budget) WithoutFetch() {

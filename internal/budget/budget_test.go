@@ -29,15 +29,15 @@ func TestNoDeadlineMeansNoLimits(t *testing.T) {
 func TestTimeIsKeptForAFetch(t *testing.T) {
 	synctest.Test(t, func(t *testing.T) {
 		now := time.Now()
-		quick, slow := New(now.Add(time.Second), usualOf(100*ms)), New(now.Add(time.Second), usualOf(950*ms))
-		assert.Equal(t, now.Add(630*ms), quick.LastMoment())
-		assert.Equal(t, now.Add(630*ms), quick.ReadEnd())
+		quick, slow := New(now.Add(time.Second), usualOf(100*ms)), New(now.Add(time.Second), usualOf(905*ms))
+		assert.Equal(t, now.Add(623*ms), quick.LastMoment())
+		assert.Equal(t, now.Add(623*ms), quick.ReadEnd())
 		assert.Equal(t, now.Add(900*ms), quick.StartBy())
-		assert.Equal(t, now.Add(35*ms), slow.LastMoment())
+		assert.Equal(t, now.Add(3150*time.Microsecond), slow.LastMoment())
 		assert.Zero(t, slow.ReadEnd(), "once a read has had its due, only a hit can help")
 
 		quick.Allow(500 * ms)
-		assert.Equal(t, now.Add(350*ms), quick.LastMoment())
+		assert.Equal(t, now.Add(315*ms), quick.LastMoment())
 		quick.WithoutFetch()
 		quick.Allow(500 * ms)
 		assert.Equal(t, now.Add(875*ms), quick.LastMoment())

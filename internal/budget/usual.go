@@ -42,8 +42,9 @@ func (u *Usual) Record(took time.Duration) {
 	median := sorted[(n-1)/2]
 	u.median.Store(int64(median))
 	u.latest.Store(int64(took))
-	// One slow query counts in full only until the next shows it to be an exception.
-	u.longest.Store(int64(max(took, min(sorted[n-1], 2*median))))
+	// The longest falls slowly. But one slow query counts in full only until the next shows it to be an exception.
+	longest := time.Duration(u.longest.Load())
+	u.longest.Store(int64(max(took, min(longest-(longest-took)/16, 2*median))))
 }
 
 // RecordUnfinished takes in a fetch that was cancelled. It shows only that more time may be needed.

@@ -7,6 +7,7 @@ import (
 	"time"
 
 	"github.com/corralcache/corral/internal/entry"
+	"github.com/corralcache/corral/internal/flight"
 )
 
 // One call's malformed id fails a merged query for everybody, so a failed one is split.
@@ -17,9 +18,9 @@ import (
 type split uint8
 
 const (
-	whole split = iota
-	probe
-	part // a probe has succeeded
+	whole    split = iota
+	unproven       // nothing has shown that the origin is serving
+	part           // a probe has succeeded
 )
 
 const (
@@ -67,26 +68,37 @@ func (j *job) split() state {
 	}
 	rand.Shuffle(len(calls), func(a, b int) { calls[a], calls[b] = calls[b], calls[a] })
 
-	probes := &j.call.Origin.probes
-	for serving := j.tasks[0].split == part; !serving; calls = calls[1:] {
+	as, probes := j.tasks[0].split, &j.call.Origin.probes
+	for as != part {
 		if len(calls) == 0 || !probes.allows(j.Clock.Now()) {
 			j.tasks = slices.Concat(calls...)
 			return storing
 		}
-		j.requeue(calls[:1], probe)
-		for _, t := range calls[0] {
-			<-t.Answered()
-		}
-		if slices.ContainsFunc(calls[0], func(t task) bool { return t.Result().Err != nil }) {
+		res := j.probe(calls[0])
+		if calls = calls[1:]; res == nil { // it may be waiting for one of the rest
 			probes.failed(j.Clock.Now())
-		} else {
-			serving = slices.ContainsFunc(calls[0], func(t task) bool { return t.Result().Fetched })
+			as = unproven
+			break
+		} else if res.Err != nil {
+			probes.failed(j.Clock.Now())
+		} else if res.Fetched {
+			as = part
 		}
 	}
 	for some := range slices.Chunk(calls, max((len(calls)+splitWays-1)/splitWays, 1)) {
-		j.requeue(some, part)
+		j.requeue(some, as)
 	}
 	return done
+}
+
+// probe fetches one call's tasks, and returns a result, or nil if that takes far too long.
+func (j *job) probe(tasks []task) *flight.Result {
+	j.requeue([][]task{tasks}, unproven)
+	select {
+	case <-tasks[0].Answered():
+	case <-time.After(j.call.Budget.Usual.Patience(max(j.running.took, 1), 0)):
+	}
+	return tasks[0].Result()
 }
 
 func (j *job) requeue(calls [][]task, as split) {
