@@ -25,9 +25,12 @@ func (w *Waiter[O]) current(since Stamp, marks ...uint64) bool {
 
 // suitsLocked reports whether f is getting the kind of thing that w wants.
 func (w *Waiter[O]) suitsLocked(f *Flight[O]) bool {
-	c := w.call
-	return !f.Revoked.Load() && f.Starter.Kind == c.Kind && (c.Round == 0 || f.Starter.Batch == c.Batch) &&
-		(f.fetch == nil || !f.fetch.cancelled)
+	c, res := w.call, f.Result()
+	if c.Round > 0 && (res != nil || f.Starter.Batch != c.Batch) {
+		return false // it may be the flight, or the kind of flight, that has just given w nothing
+	}
+	cameToNothing := res != nil && !res.Fetched && res.ReadAt == 0 || f.fetch != nil && f.fetch.cancelled
+	return !cameToNothing && !f.Revoked.Load() && f.Starter.Kind == c.Kind
 }
 
 // mayJoinLocked reports whether w may wait for f, which suits it.

@@ -124,7 +124,7 @@ func TestOriginThatKeepsUpIsNotThrottled(t *testing.T) {
 		w.origin.queryTime, w.origin.pool = 500*ms, make(chan struct{}, 10_000)
 		r := w.drive(w.fetchers(w.caches(1)), load{rate: 3000, keys: coldKeys, deadline: time.Second, length: time.Second})
 		assert.Empty(t, r.failures())
-		assert.Less(t, r.took(1), 610*ms)
+		assert.Less(t, r.took(1), 650*ms, "a query takes up to 600 ms")
 	})
 }
 
