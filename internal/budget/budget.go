@@ -27,7 +27,7 @@ type Budget struct {
 	spare      time.Duration // of that, how much may be spent before a fetch
 	leastSpare time.Duration
 	quickest   time.Duration
-	slow       bool // Redis has been slow for this call
+	grace      time.Duration
 }
 
 // New returns the budget of a call that begins now, and may have to fetch.
@@ -36,7 +36,7 @@ func New(deadline time.Time, usual *Usual) Budget {
 	if !deadline.IsZero() {
 		now := time.Now()
 		b.total = deadline.Sub(now)
-		b.spare = b.total
+		b.spare, b.grace = b.total, max(minGrace, b.total/16)
 		b.Allow(time.Duration(usual.longest.Load()))
 		b.quickest = usual.quickest(b.total/2, now)
 	}
@@ -44,7 +44,9 @@ func New(deadline time.Time, usual *Usual) Budget {
 }
 
 // Allow keeps time for a fetch that takes d or a little more, and three tenths of the rest as a margin.
-func (b *Budget) Allow(d time.Duration) { b.spare = min(b.spare, max((b.total-d-d/10)/10*7, b.leastSpare)) }
+func (b *Budget) Allow(d time.Duration) {
+	b.spare = min(b.spare, max((b.total-d-d/10)/10*7, b.leastSpare))
+}
 
 // WithoutFetch is for a call that may not fetch if Redis fails it, and so keeps no time for that.
 func (b *Budget) WithoutFetch() {
@@ -67,35 +69,31 @@ func (b *Budget) LastMoment() time.Time { return b.after(b.spare) }
 func (b *Budget) StartBy() time.Time { return b.Deadline.Add(-b.quickest) }
 
 // Grace returns how long Redis has for a command, even past the last moment.
-func (b *Budget) Grace() time.Duration {
-	if b.slow {
-		return 0
-	}
-	return max(minGrace, b.total/16)
-}
+func (b *Budget) Grace() time.Duration { return b.grace }
 
-// redisEnd returns how much of its time the call will have used when a wait for Redis that begins now ends.
-func (b *Budget) redisEnd() time.Duration {
-	return max(b.spare, b.total-time.Until(b.Deadline)+b.Grace())
-}
+func (b *Budget) used() time.Duration { return b.total - time.Until(b.Deadline) }
 
 // ReadEnd returns when a read that begins now is given up.
 func (b *Budget) ReadEnd() time.Time {
 	if b.Deadline.IsZero() {
 		return time.Time{}
 	}
-	return b.after(max(b.redisEnd(), min(minRead, b.total/2)))
+	return b.after(max(b.spare, b.used()+b.grace, min(minRead, b.total/2)))
 }
 
-// ReadTook takes in how long a read of Redis has taken.
-func (b *Budget) ReadTook(d time.Duration) { b.slow = d >= b.Grace() }
+// ReadTook takes in how long a read has taken. If Redis has used up the spare time, it gets no grace.
+func (b *Budget) ReadTook(d time.Duration) {
+	if !b.Deadline.IsZero() && d >= b.grace {
+		b.grace = min(b.grace, max(b.spare-b.used(), 0))
+	}
+}
 
-// CommitEnd returns when a call that has just been given its value stops waiting for that to be stored.
+// CommitEnd returns when a call that is past its last moment stops waiting for its value to be stored.
 func (b *Budget) CommitEnd() time.Time {
 	if b.Deadline.IsZero() {
 		return time.Time{}
 	}
-	return b.Deadline.Add(min(b.redisEnd()-b.total, -b.total/16))
+	return b.Deadline.Add(min(b.grace-time.Until(b.Deadline), -b.total/16))
 }
 
 // RefreshEnd returns when a call that has a cached value stops waiting for a newer one.

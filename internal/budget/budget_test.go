@@ -55,6 +55,21 @@ func TestPromptRedisIsWaitedForPastTheLastMoment(t *testing.T) {
 	})
 }
 
+func TestPatienceDoesNotFollowAQueue(t *testing.T) {
+	synctest.Test(t, func(t *testing.T) {
+		usual := usualOf(50 * ms)
+		patienceAfter := func(d time.Duration) time.Duration {
+			for range d / time.Second {
+				time.Sleep(time.Second)
+				usual.Record(time.Second)
+			}
+			return usual.Patience(0, 0)
+		}
+		assert.Less(t, patienceAfter(10*time.Second), 300*ms)
+		assert.Equal(t, 4*time.Second, patienceAfter(2*time.Minute))
+	})
+}
+
 func TestHopelessFetchIsTriedNowAndThen(t *testing.T) {
 	synctest.Test(t, func(t *testing.T) {
 		usual := usualOf(time.Second)

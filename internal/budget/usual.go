@@ -11,6 +11,10 @@ import (
 const (
 	patienceFactor = 4
 	minPatience    = 100 * time.Millisecond
+
+	// The time that patience goes by takes about this long to triple. If it followed an overloaded
+	// origin's queue, abandoned fetches would be given ever more time to hold that queue up.
+	healthyRise = 30 * time.Second
 )
 
 // Usual is the usual time of one kind of fetch: a loader's, or a group's. It is safe
@@ -18,12 +22,14 @@ const (
 type Usual struct {
 	// Reading these takes no lock.
 	median  atomic.Int64
+	healthy atomic.Int64 // the lowest median of late
 	longest atomic.Int64 // what to allow for
 	latest  atomic.Int64 // of the fetches that were answered
 
 	mu     sync.Mutex
 	recent [5]time.Duration
 	count  int
+	ended  time.Time // of the latest fetch
 	tried  time.Time // when a fetch last ended, or a call was let try
 }
 
@@ -35,13 +41,20 @@ func (u *Usual) Record(took time.Duration) {
 	took = max(took, 1)
 	u.mu.Lock()
 	defer u.mu.Unlock()
-	u.recent[u.count%len(u.recent)], u.tried = took, time.Now()
+	now := time.Now()
+	u.recent[u.count%len(u.recent)] = took
 	u.count++
 	sorted, n := u.recent, min(u.count, len(u.recent))
 	slices.Sort(sorted[:n])
 	median := sorted[(n-1)/2]
 	u.median.Store(int64(median))
 	u.latest.Store(int64(took))
+	healthy := median
+	if u.count > 1 {
+		healthy = time.Duration(min(float64(median), float64(u.healthy.Load())*(1+float64(now.Sub(u.ended))/float64(healthyRise))))
+	}
+	u.healthy.Store(int64(healthy))
+	u.ended, u.tried = now, now
 	// The longest falls slowly. But one slow query counts in full only until the next shows it to be an exception.
 	longest := time.Duration(u.longest.Load())
 	u.longest.Store(int64(max(took, min(longest-(longest-took)/16, 2*median))))
@@ -74,8 +87,11 @@ func (u *Usual) Median() time.Duration {
 // limit. own is its entry's record, if it has one. The patience doubles for each
 // earlier try, so that an origin that has become slow still fills the cache.
 func (u *Usual) Patience(own time.Duration, tries uint8) time.Duration {
-	usual := min(max(own, u.Median()), time.Hour)
-	if usual == 0 {
+	usual := own
+	if u != nil {
+		usual = max(own, time.Duration(u.healthy.Load()))
+	}
+	if usual = min(usual, time.Hour); usual == 0 {
 		return 0
 	}
 	return max(patienceFactor*usual, minPatience) << min(tries, 16)

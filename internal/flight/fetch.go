@@ -14,7 +14,7 @@ const maxUnwaited = 4
 // The causes with which the Table cancels a fetch.
 var (
 	ErrCallerLeft = errors.New("corral: the fetch's caller has left, and its context is reused")
-	ErrUnwaited   = errors.New("corral: too many fetches go on with nobody waiting")
+	ErrUnwaited   = errors.New("corral: nobody waits for the fetch any more")
 )
 
 // A Fetch is one run of a call's function.
@@ -27,6 +27,7 @@ type Fetch[O comparable] struct {
 	Values   context.Context // as the observers made it
 	Holders  []uint32        // name its leases to other instances
 	Outage   bool            // Redis's failure has caused it
+	Fills    bool            // its result may be kept for later callers
 	Cancel   context.CancelCauseFunc
 	Outlived func(at time.Time) // the calls that it was begun for have left, or will have by then
 
@@ -135,7 +136,7 @@ func (t *Table[O]) countLocked(run *Fetch[O], change int) {
 		run.unwaited = false
 		t.unwaited--
 	case run.callers > 0 || run.Flights[0].Result() != nil:
-	case t.unwaited < maxUnwaited:
+	case run.Fills && t.unwaited < maxUnwaited:
 		run.unwaited = true
 		t.unwaited++
 	default:

@@ -37,7 +37,7 @@ func (r *rig) join(c *Call[string]) []*Flight[string] {
 
 // begin starts the fetch of c's new flights, under the given lease.
 func (r *rig) begin(c *Call[string], token uint64) *Fetch[string] {
-	run := &Fetch[string]{Holders: []uint32{uint32(token)}, Outlived: func(time.Time) {}}
+	run := &Fetch[string]{Holders: []uint32{uint32(token)}, Fills: true, Outlived: func(time.Time) {}}
 	run.Values, run.Cancel = context.WithCancelCause(context.Background())
 	r.Choose(run, r.join(c))
 	for _, f := range run.Flights {

@@ -50,6 +50,11 @@ var bypassErrors = [...]error{
 // withoutRedis reports whether b is Redis's doing.
 func (b bypass) withoutRedis() bool { return b >= redisFailed && b <= deletePending }
 
+// storable reports whether Redis will be able to tell that no Delete has come since before t's fetch.
+func (t *task) storable() bool {
+	return t.bypass == noBypass || t.bypass == redisLate && t.Seen.ID != 0
+}
+
 // tooLate handles a claim, or a look at a held key, that t's job has stopped waiting for.
 func (j *job) tooLate(t *task) {
 	if t.wait.holder = 0; t.Purpose == flight.Miss && !t.ReadFailed && t.wait.since == 0 && j.entries.Lockless() {

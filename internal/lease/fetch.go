@@ -228,6 +228,7 @@ func (j *job) reportStart() {
 			run.Holders = append(run.Holders, holder)
 		}
 		run.Outage = run.Outage || t.bypass.withoutRedis()
+		run.Fills = run.Fills || t.storable() || j.Local != nil
 	}
 	t := j.mostUrgent()
 	run.report = Report{

@@ -19,10 +19,7 @@ func (j *job) whenOverdue(ctx context.Context, cancel func()) func(time.Time) {
 	var own time.Duration
 	var tries uint8
 	for _, t := range j.tasks {
-		if tries = max(tries, t.Seen.Failures); t.Token == 0 {
-			tries = max(tries, j.tries.of(t.Key))
-		}
-		own = max(own, t.Seen.Delta)
+		own, tries = max(own, t.Seen.Delta), max(tries, t.Seen.Failures, j.tries.of(t.Key))
 	}
 	usual, began, goroutines := j.call.Budget.Usual, j.running.began, j.Goroutines
 	return func(outlived time.Time) {
@@ -51,14 +48,12 @@ func (j *job) recordTime() {
 		usual.Record(j.running.took)
 	}
 	for _, t := range j.tasks {
-		if t.Token == 0 {
-			j.tries.note(t.Key, j.fetched.overdue)
-		}
+		j.tries.note(t.Key, j.fetched.overdue)
 	}
 }
 
 // tries counts the overdue fetches in a row of some keys. It stands in for the
-// count in the entry, which only the holder of a lease can write.
+// count in the entry, which only the holder of a lease can write, and which does not last.
 type tries [256]atomic.Uint64 // most of the key's hash, and then a byte for the count
 
 func (t *tries) of(key string) uint8 {

@@ -85,7 +85,7 @@ func (j *job) prepareWrite(t *task, i int) (w store.Write, unstored error) {
 	}
 	switch {
 	case unstored != nil:
-	case t.bypass != noBypass && (t.bypass != redisLate || t.Seen.ID == 0):
+	case !t.storable():
 		unstored = bypassErrors[t.bypass]
 	case t.Revoked.Load():
 		unstored = store.ErrRevoked

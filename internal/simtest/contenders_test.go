@@ -45,13 +45,16 @@ func (s scenario) entryOptions() []corral.EntryOption {
 	return []corral.EntryOption{corral.WithStaleWhileRevalidate(time.Minute), corral.WithStaleIfError(time.Minute)}
 }
 
-// compare runs s in a new world for each contender.
-func compare(t *testing.T, s scenario, seed uint64) (tallies []*tally) {
+// compare runs s in a new world for each contender, and adds what happens to r.
+func (r *result) compare(t *testing.T, s scenario, seed uint64) {
 	seed ^= xxhash.Sum64String(s.name) // or one stroke of luck would repeat across the grid
-	for _, c := range contenders {
-		simulateSeed(t, seed, func(_ *testing.T, w *world) { tallies = append(tallies, newTally(s.run(w, c))) })
+	r.scenario, r.runs = s.name, r.runs+1
+	for i, c := range contenders {
+		if i == len(r.tallies) {
+			r.tallies = append(r.tallies, &tally{failures: map[string]*series{}})
+		}
+		simulateSeed(t, seed, func(_ *testing.T, w *world) { r.tallies[i].add(s.run(w, c)) })
 	}
-	return tallies
 }
 
 func (s scenario) run(w *world, c contender) record {

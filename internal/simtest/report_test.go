@@ -10,6 +10,7 @@ import (
 
 type result struct {
 	scenario string
+	runs     int
 	tallies  []*tally // in the order of contenders
 }
 
@@ -26,7 +27,7 @@ type summary struct {
 func summarise(results []result, contender int) (s summary) {
 	for _, r := range results {
 		s.meanFailed += r.tallies[contender].failedPercent() / float64(len(results))
-		s.queries += r.tallies[contender].queries.sum()
+		s.queries += r.tallies[contender].queries.sum() / r.runs
 		if r.behind(contender) > margin {
 			s.trailing++
 		}
@@ -78,7 +79,7 @@ func writeLine(b *strings.Builder, r result) {
 	fmt.Fprintf(b, "%-71s", r.scenario)
 	mark := ""
 	for i, t := range r.tallies {
-		fmt.Fprintf(b, " | %s %5.1f%% %4d q", contenders[i].name, t.failedPercent(), t.queries.sum())
+		fmt.Fprintf(b, " | %s %5.1f%% %4d q", contenders[i].name, t.failedPercent(), t.queries.sum()/r.runs)
 		if r.behind(i) > margin {
 			mark = " TRAILS"
 		}

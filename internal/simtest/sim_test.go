@@ -26,6 +26,10 @@ var (
 // margin is how many points more of its calls corral may fail than hand-written code.
 const margin = 5
 
+// One run's figure can be some points off by the luck of which queries hang. So a scenario
+// that comes near the margin is run with up to this many seeds, and all its runs count.
+const maxRuns = 8
+
 // exceptions are the scenarios in which a promise forbids what hand-written code does.
 var exceptions = []struct {
 	scenarios string  // a regexp
@@ -48,8 +52,12 @@ func TestSim(t *testing.T) {
 	for i, s := range scenarios {
 		workers.Go(func() error {
 			t.Run(s.name, func(t *testing.T) {
-				results[i] = result{s.name, compare(t, s, *seedFlag)}
-				checkMargins(t, results[i])
+				r := &results[i]
+				r.compare(t, s, *seedFlag)
+				for r.runs < maxRuns && max(r.behind(1), r.behind(2)) > margin/2 {
+					r.compare(t, s, *seedFlag+uint64(r.runs)<<32)
+				}
+				checkMargins(t, *r)
 			})
 			return nil
 		})

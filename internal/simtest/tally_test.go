@@ -7,20 +7,17 @@ const (
 	steps = int((trafficEnd - faultStart) / step)
 )
 
-// A tally is what is kept of a scenario's record, from the fault's start.
+// A tally is what is kept of a scenario's records, from the fault's start.
 type tally struct {
 	calls, queries series
 	failures       map[string]*series
 	failed         int
-	median, p99    time.Duration
+	median, p99    time.Duration // of the latest
 }
 
-func newTally(r record) *tally {
+func (t *tally) add(r record) {
 	r = r.between(faultStart, forever)
-	t := &tally{
-		failures: map[string]*series{}, failed: r.failed(),
-		median: r.took(0.5).Round(ms), p99: r.took(0.99).Round(ms),
-	}
+	t.failed, t.median, t.p99 = t.failed+r.failed(), r.took(0.5).Round(ms), r.took(0.99).Round(ms)
 	for _, c := range r.calls {
 		t.calls.add(c.at)
 		if failure := c.failure(); failure != "" {
@@ -33,7 +30,6 @@ func newTally(r record) *tally {
 	for _, q := range r.queries {
 		t.queries.add(q.at)
 	}
-	return t
 }
 
 func (t *tally) failedPercent() float64 { return 100 * float64(t.failed) / float64(t.calls.sum()) }
