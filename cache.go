@@ -98,23 +98,28 @@ func (c *Cache) start(open func(store.Events) store.Store) {
 // miss too, so a miss returns what a hit would. A value that cannot be encoded,
 // or is over 16 MiB encoded, is returned and logged but not stored.
 //
-// fetch runs on another goroutine. Its context has ctx's values, and ends by
-// [WithFetchTimeout] rather than with ctx. Its error is returned as it is, and
-// not cached (but see [WithNotFound]). A panic becomes an error. It may ask the
-// Cache for other keys, with the context that it is given, but not for its own.
+// fetch runs on another goroutine. Its context has ctx's values, but does not end
+// with ctx. Its error is returned as it is, and not cached (but see
+// [WithNotFound]). A panic becomes an error. It may ask the Cache for other keys,
+// with the context that it is given, but not for its own.
 //
 // Unless an option says otherwise, fetch starts only while this call is in
-// progress. But once begun it finishes even if ctx ends and the call returns,
-// since others may be waiting for it. So it must not capture what is reused or
+// progress. But it may go on after ctx has ended and the call has returned, so that
+// a slow origin still fills the cache. So it must not capture what is reused or
 // ended when the handler returns: a router's context, a string that points into
 // a request's buffer, a transaction. Copy what it needs before the call.
+//
+// A fetch's context ends at [WithFetchTimeout]. Once its caller has left, it also
+// ends if the fetch is far past its usual time, or if nobody waits for it and
+// several others are already going on like that.
 //
 // There is one exception, for the pooled contexts of web frameworks. If ctx is or
 // wraps a *gin.Context, a *fasthttp.RequestCtx or Fiber v3's Ctx, nothing runs in
 // the background, whatever the options. When the call returns, its fetch is
 // cancelled, and the result is neither stored nor given to other callers.
 //
-// If Redis fails, GetOrFetch serves from fetch, and counts and logs the failure.
+// If Redis fails, GetOrFetch serves from fetch, and counts and logs the failure. If
+// Redis is slow, it waits only for as long as leaves fetch time to meet ctx's deadline.
 func GetOrFetch[T any](ctx context.Context, c *Cache, key string, ttl time.Duration,
 	fetch func(context.Context) (T, error), opts ...EntryOption) (value T, err error) {
 	if fetch == nil {

@@ -16,12 +16,12 @@
 //  3. Deleted stays deleted. Once Delete, DeletePrefix or Set has returned nil,
 //     no call that starts later, on any instance, returns a value whose fetch
 //     began before that write. A plain DEL does the same, except for local copies.
-//  4. Redis trouble is neither the reader's error nor the origin's stampede. A
-//     read returns an error only if the fetch fails, your context ends, a limit
-//     that you set is reached, or an argument is invalid. A short stall is waited
-//     out. In an outage the origin gets no more queries than it would without a cache.
-//  5. Every wait ends. A caller returns by its own deadline, and its leaving
-//     harms nobody else.
+//  4. Trouble is no worse with corral than without. When Redis or the origin is
+//     slow, stalled or away, as many calls succeed in time as with careful
+//     hand-written code, and the origin gets no more queries than with no cache. A
+//     stall that the caller has time for is waited out.
+//  5. Every wait ends. A caller returns by its own deadline. Its leaving, its
+//     options and its bad id harm nobody else.
 //  6. A miss returns what a hit would, no caller can change what another
 //     receives, and a field that is found to be lost in encoding is logged.
 //  7. A request's data stays its own. Unless you opt in, corral never starts
@@ -29,7 +29,7 @@
 //     that it keeps.
 //
 // The third has limits under [WithLocal] and [WithoutLock], and where Redis itself
-// can lose a write: docs/failures.md lists them. The sixth does not hold under
-// [WithSharedValues], or for a value that cannot be encoded. For the seventh,
-// [GetOrFetch] says what a fetch must not capture.
+// can lose a write: docs/failures.md lists them. docs/simulation.md measures the
+// fourth. The sixth does not hold under [WithSharedValues], or for a value that
+// cannot be encoded. For the seventh, [GetOrFetch] says what a fetch must not capture.
 package corral

@@ -14,7 +14,8 @@ import (
 
 // WithFetchTimeout bounds one fetch. Its callers are released then, even if it
 // ignores its context. The default, and 0, is 30 s. If the caller who supplied the
-// function has a later deadline, that is used instead.
+// function has a later deadline, that is used instead. A caller that was waiting for
+// a fetch with a shorter timeout than its own fetches again.
 func WithFetchTimeout(d time.Duration) EntryOption {
 	return func(s settings) settings { s.fetchTimeout = d; return s }
 }

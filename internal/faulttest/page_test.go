@@ -19,7 +19,7 @@ func failuresPage(t *testing.T) string {
 
 func TestPageNamesTestsThatExist(t *testing.T) {
 	var sources strings.Builder
-	for _, pattern := range []string{"*_test.go", "../../*_test.go"} {
+	for _, pattern := range []string{"*_test.go", "../../*_test.go", "../simtest/*_test.go"} {
 		files, err := filepath.Glob(pattern)
 		require.NoError(t, err)
 		for _, file := range files {
