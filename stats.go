@@ -117,7 +117,7 @@ func (k *call[T]) served(ctx context.Context, r *reading[T]) {
 	}
 }
 
-func (r *reporter) Joined(ctx context.Context, key string, fetch context.Context) {
+func (r *reporter) Joined(ctx, fetch context.Context, key string) {
 	if r.coalesced.Add(1); fetch != nil && len(r.config.observers) > 0 {
 		ctx = link.With(ctx, func() []context.Context { return []context.Context{fetch} })
 	}

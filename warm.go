@@ -131,7 +131,7 @@ func (o *origin[T]) warmBatch(ctx context.Context, caller lease.Call, batch []*r
 	ctx, stop := context.WithCancelCause(ctx) // at the first error
 	defer stop(nil)
 	var mu sync.Mutex
-	o.inFetches(ctx, wanted, func(some []*reading[T]) error {
+	_, _ = o.inFetches(ctx, wanted, func(some []*reading[T]) error {
 		flights, err := o.run(ctx, caller, some, flight.Warm)
 		mu.Lock()
 		defer mu.Unlock()

@@ -75,7 +75,7 @@ const (
 
 // A Reporter is told what happens to fetches. Keys are the callers' own.
 type Reporter interface {
-	Joined(ctx context.Context, key string, fetch context.Context) // fetch is nil if it has not begun, or has been named before
+	Joined(ctx, fetch context.Context, key string) // fetch is nil if it has not begun, or has been named before
 	Waited(ctx context.Context, key, outcome string, d time.Duration)
 	FetchStarting(ctx context.Context, r Report) context.Context
 	FetchEnded(ctx context.Context, r Report, f *Fetched, took time.Duration)
@@ -181,7 +181,7 @@ func (r *Runner) reportJoins(c *Call) {
 		if w.Running != nil && w.Running != named {
 			named, fetch = w.Running, w.Running.Values
 		}
-		r.Reporter.Joined(c.Ctx, w.Flight.Name, fetch)
+		r.Reporter.Joined(c.Ctx, fetch, w.Flight.Name)
 	}
 }
 

@@ -35,12 +35,11 @@ func (c call) failure() string {
 	}
 }
 
-// between returns what began at or after from, and before to.
-func (r record) between(from, to time.Duration) record {
-	p := period{from, to}
+// since returns what began at or after from.
+func (r record) since(from time.Duration) record {
 	return record{
-		slices.DeleteFunc(slices.Clone(r.calls), func(c call) bool { return !p.has(c.at) }),
-		slices.DeleteFunc(slices.Clone(r.queries), func(q query) bool { return !p.has(q.at) }),
+		slices.DeleteFunc(slices.Clone(r.calls), func(c call) bool { return c.at < from }),
+		slices.DeleteFunc(slices.Clone(r.queries), func(q query) bool { return q.at < from }),
 	}
 }
 

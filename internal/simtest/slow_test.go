@@ -46,7 +46,7 @@ func TestLateRedisStillFillsHotKeys(t *testing.T) {
 		w.redis.inject(redisFault{roundTrip: 120 * ms}, forever)
 		r := w.drive(f, load{rate: 200, keys: hotKeys, deadline: 200 * ms, length: 5 * time.Second})
 		assert.Empty(t, r.failures())
-		r = r.between(2*time.Second, forever)
+		r = r.since(2*time.Second)
 		assert.Less(t, len(r.queries), len(r.calls)/5)
 	})
 }
@@ -57,7 +57,7 @@ func TestStalledOriginLeavesNoBacklog(t *testing.T) {
 		f := start(3)
 		w.origin.inject(originFault{stall: 2 * time.Second}, forever)
 		r := w.drive(f, load{rate: 400, keys: coldKeys, deadline: 200 * ms, length: 5 * time.Second})
-		assert.Empty(t, r.between(3*time.Second, forever).failures())
+		assert.Empty(t, r.since(3*time.Second).failures())
 	})
 }
 
@@ -72,7 +72,7 @@ func TestHangingQueryOfAHotKeyIsReplaced(t *testing.T) {
 			return sleep(ctx, forever)
 		}
 		r := w.drive(f, load{rate: 200, keys: 1, deadline: 200 * ms, length: 2 * time.Second})
-		assert.Empty(t, r.between(100*ms, forever).failures())
+		assert.Empty(t, r.since(100*ms).failures())
 		assert.Len(t, r.queries, 2)
 	})
 }
@@ -89,7 +89,7 @@ func TestSlowKeyIsFilled(t *testing.T) {
 				w.origin.queryTime = 2 * time.Second
 				r := w.drive(f, load{rate: 200, keys: 1, deadline: c.deadline, length: 10 * time.Second})
 				assert.LessOrEqual(t, len(r.queries), c.queries)
-				assert.Empty(t, r.between(7*time.Second, forever).failures())
+				assert.Empty(t, r.since(7*time.Second).failures())
 			})
 		})
 	}
@@ -100,7 +100,7 @@ func TestNobodyWaitsTooLongBehindAnOlderFetch(t *testing.T) {
 		w.origin.queryTime, w.origin.pool = 200*ms, make(chan struct{}, 100)
 		f := start(3)
 		w.redis.inject(redisFault{dead: true}, forever)
-		r := w.drive(f, load{rate: 200, keys: 1, deadline: 300 * ms, length: 10 * time.Second}).between(2*time.Second, forever)
+		r := w.drive(f, load{rate: 200, keys: 1, deadline: 300 * ms, length: 10 * time.Second}).since(2*time.Second)
 		assert.Empty(t, r.failures())
 		assert.Less(t, len(r.queries), len(r.calls)/3)
 	})

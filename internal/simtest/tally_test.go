@@ -16,7 +16,7 @@ type tally struct {
 }
 
 func (t *tally) add(r record) {
-	r = r.between(faultStart, forever)
+	r = r.since(faultStart)
 	t.failed, t.median, t.p99 = t.failed+r.failed(), r.took(0.5).Round(ms), r.took(0.99).Round(ms)
 	for _, c := range r.calls {
 		t.calls.add(c.at)
