@@ -99,7 +99,7 @@ func TestHandWrittenCodeRidesOutRedisFaults(t *testing.T) {
 				s := scenario{load: load{rate: 100, keys: hotKeys, deadline: 200 * ms}, queryTime: 50 * ms, instances: 3}
 				r := s.with(c).run(w, contenders[0])
 				assert.Empty(t, r.failures())
-				recovered := r.since(faultStart+faultLength+time.Second)
+				recovered := r.since(faultStart + faultLength + time.Second)
 				assert.Less(t, len(recovered.queries), len(recovered.calls)/5)
 			})
 		})

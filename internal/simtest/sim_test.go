@@ -34,8 +34,13 @@ const maxRuns = 8
 var exceptions = []struct {
 	scenarios string  // a regexp
 	margin    float64 // in place of the usual one
-	reason    string
-}{}
+}{
+	// WithFleetRate is a ceiling, which the hand-written code does not keep. Without a
+	// prompt Redis, each of 100 instances may start a fetch only every half second.
+	{`^redis-[^w].*_deadline-(200ms|1s)_slow_.*_fleet-100_limits`, 45},
+	// A stall is waited out, which leaves less time for an origin that is overloaded just then.
+	{`^redis-(120ms|400ms|stall|frozen)_origin-4x_deadline-1s_slow_cold`, 12},
+}
 
 func TestMain(m *testing.M) {
 	logging.Disable()
@@ -54,7 +59,7 @@ func TestSim(t *testing.T) {
 			t.Run(s.name, func(t *testing.T) {
 				r := &results[i]
 				r.compare(t, s, *seedFlag)
-				for r.runs < maxRuns && max(r.behind(1), r.behind(2)) > margin/2 {
+				for r.runs < maxRuns && max(r.behind(1), r.behind(2)) > allowed(s.name)-margin/2 {
 					r.compare(t, s, *seedFlag+uint64(r.runs)<<32)
 				}
 				checkMargins(t, *r)
@@ -83,16 +88,19 @@ func chosen(t *testing.T) (scenarios []scenario, picked bool) {
 	return slices.DeleteFunc(grid(), func(s scenario) bool { return !match.MatchString(s.name) }), picked
 }
 
-func checkMargins(t *testing.T, r result) {
-	allowed := float64(margin)
+// allowed returns how many points corral may trail by in a scenario.
+func allowed(scenario string) float64 {
 	for _, e := range exceptions {
-		if regexp.MustCompile(e.scenarios).MatchString(r.scenario) {
-			allowed = max(allowed, e.margin)
-			t.Logf("may trail by %.0f points: %s", e.margin, e.reason)
+		if regexp.MustCompile(e.scenarios).MatchString(scenario) {
+			return e.margin
 		}
 	}
+	return margin
+}
+
+func checkMargins(t *testing.T, r result) {
 	for i, c := range contenders {
-		if r.behind(i) > allowed {
+		if r.behind(i) > allowed(r.scenario) {
 			t.Errorf("%s failed %.1f %% of calls, and hand-written code %.1f %%",
 				c.name, r.tallies[i].failedPercent(), r.tallies[0].failedPercent())
 		}

@@ -46,7 +46,7 @@ func TestLateRedisStillFillsHotKeys(t *testing.T) {
 		w.redis.inject(redisFault{roundTrip: 120 * ms}, forever)
 		r := w.drive(f, load{rate: 200, keys: hotKeys, deadline: 200 * ms, length: 5 * time.Second})
 		assert.Empty(t, r.failures())
-		r = r.since(2*time.Second)
+		r = r.since(2 * time.Second)
 		assert.Less(t, len(r.queries), len(r.calls)/5)
 	})
 }
@@ -100,7 +100,7 @@ func TestNobodyWaitsTooLongBehindAnOlderFetch(t *testing.T) {
 		w.origin.queryTime, w.origin.pool = 200*ms, make(chan struct{}, 100)
 		f := start(3)
 		w.redis.inject(redisFault{dead: true}, forever)
-		r := w.drive(f, load{rate: 200, keys: 1, deadline: 300 * ms, length: 10 * time.Second}).since(2*time.Second)
+		r := w.drive(f, load{rate: 200, keys: 1, deadline: 300 * ms, length: 10 * time.Second}).since(2 * time.Second)
 		assert.Empty(t, r.failures())
 		assert.Less(t, len(r.queries), len(r.calls)/3)
 	})
