@@ -38,6 +38,13 @@ func (k *call[T]) usualOf(key string) *budget.Usual {
 	return &k.c.report.groupOf(key).usual
 }
 
+// learn takes in what r's entry says of how long its fetch takes.
+func (k *call[T]) learn(b *budget.Budget, r *reading[T]) {
+	if b.Usual.Suggest(r.entry.Delta); b.Usual != nil && r.entry.Delta > b.Usual.Patience(0, 0) {
+		k.c.fetches.SlowKeys.Note(r.key, r.entry.Delta, b.Usual)
+	}
+}
+
 // limitRead returns the context for a read of Redis, and a function to call after it.
 func (c *Cache) limitRead(ctx context.Context, b *budget.Budget) (limited context.Context, end context.CancelFunc) {
 	if until := b.ReadEnd(); !until.IsZero() && c.redis != nil {

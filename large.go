@@ -5,6 +5,7 @@ import (
 	"context"
 	"errors"
 	"iter"
+	"math/rand/v2"
 	"sync/atomic"
 	"time"
 
@@ -20,7 +21,7 @@ import (
 // for a batch loader, and no limit for [GetOrFetchMany] and [Warm].
 //
 // A call with more ids makes up to 16 fetches at once, so fetch must be safe for
-// concurrent use. It asks for no more after 16 in a row have failed.
+// concurrent use. It stops asking once a few dozen in a row have failed.
 func WithMaxBatch(n int) EntryOption {
 	return func(s settings) settings { s.maxBatch = n; return s }
 }
@@ -71,11 +72,15 @@ func (o *origin[T]) inFetches(ctx context.Context, rs []*reading[T], do func([]*
 	var last atomic.Pointer[error]
 	var group errgroup.Group
 	group.SetLimit(fetchesOfACall)
+	shuffled := false
 	for rest = rs; len(rest) > 0 && ctx.Err() == nil; {
 		if before := successes.Load(); failures.Load() >= fetchesOfACall {
 			_ = group.Wait() // a failure may just be quicker than a success
-			if failures.Store(0); successes.Load() == before {
+			if failures.Store(0); successes.Load() == before && shuffled {
 				return rest, *last.Load()
+			} else if successes.Load() == before { // bad ids may lie together
+				rand.Shuffle(len(rest), func(i, j int) { rest[i], rest[j] = rest[j], rest[i] })
+				shuffled = true
 			}
 		}
 		some := rest[:min(o.maxBatch, len(rest))]

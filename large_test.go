@@ -3,6 +3,7 @@ package corral_test
 import (
 	"context"
 	"errors"
+	"slices"
 	"strings"
 	"sync/atomic"
 	"testing"
@@ -48,7 +49,7 @@ func TestLargeCallStopsAskingAnOriginThatIsDown(t *testing.T) {
 		got, err := loader.GetMany(bg, span(0, 5000))
 		require.ErrorIs(t, err, errOrigin)
 		assert.Equal(t, map[int]int{4999: 7}, got, "a stale value is served without a query of its own")
-		assert.LessOrEqual(t, origin.count(), 48)
+		assert.LessOrEqual(t, origin.count(), 80)
 	})
 }
 
@@ -58,14 +59,14 @@ func TestLargeCallGoesOnPastSomeFailures(t *testing.T) {
 			switch {
 			case id >= 400:
 				return 0, corral.ErrNotFound
-			case id%4 != 0:
+			case id < 0, id%4 != 0:
 				return 0, errOrigin
 			}
 			time.Sleep(time.Millisecond)
 			return id, nil
 		})
 		require.NoError(t, err)
-		got, err := loader.GetMany(bg, append(span(400, 500), span(0, 400)...))
+		got, err := loader.GetMany(bg, slices.Concat(span(-100, 0), span(400, 1400), span(0, 400)))
 		require.ErrorIs(t, err, errOrigin)
 		assert.Len(t, got, 100)
 	})

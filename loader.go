@@ -121,8 +121,8 @@ func (l *Loader[K, T]) Get(ctx context.Context, id K) (value T, err error) {
 // GetMany returns the values of ids, as [GetOrFetchMany] does. An id that does not
 // exist is absent from the result: one that a batch fetch left out, or for which a
 // single fetch returned [ErrNotFound], sql.ErrNoRows or the error of [WithNotFound].
-// One call waits for at most 16 fetches at a time, and asks for no more after 16 in a
-// row have failed.
+// One call waits for at most 16 fetches at a time, and stops asking once a few dozen
+// in a row have failed.
 func (l *Loader[K, T]) GetMany(ctx context.Context, ids []K) (map[K]T, error) {
 	if err := l.usable(ctx); err != nil {
 		return nil, err

@@ -50,8 +50,8 @@ func WithFleetRate(perSecond float64) Option {
 // Misses while Redis is well are not limited, and by default nothing is.
 //
 // Further fetches wait for as long as their callers have time, and then get
-// [ErrOverloaded]. With 0 they all get it at once. Local copies are still served, and
-// so are the values that a stale window allows.
+// [ErrOverloaded]. With 0 they all get it at once. Local copies are still served, for
+// as long as [WithLocal] says, and so is a stale value that Redis could still give.
 func WithOutageLimit(n int) Option {
 	return cacheOption(func(c *config) { c.outageLimit = n })
 }

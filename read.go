@@ -117,7 +117,7 @@ func (k *call[T]) readOne(ctx context.Context, b *budget.Budget, r *reading[T]) 
 	}
 	end()
 	b.ReadTook(r.at.Sub(asked))
-	b.Usual.Suggest(r.entry.Delta)
+	k.learn(b, r)
 	k.accept(ctx, r, ticket)
 }
 
@@ -144,7 +144,7 @@ func (k *call[T]) readRedis(ctx context.Context, b *budget.Budget, rs []*reading
 	k.look(limited, rs)
 	end()
 	b.ReadTook(rs[0].at.Sub(asked))
-	b.Usual.Suggest(rs[0].entry.Delta)
+	k.learn(b, rs[0])
 	for _, r := range rs {
 		k.accept(ctx, r, ticket)
 	}

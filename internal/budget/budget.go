@@ -81,11 +81,23 @@ func (b *Budget) ReadEnd() time.Time {
 	return b.after(max(b.spare, b.used()+b.grace, min(minRead, b.total/2)))
 }
 
-// ReadTook takes in how long a read has taken. If Redis has used up the spare time, it gets no grace.
+// ReadTook takes in how long a read has taken. If that was slow, the grace shrinks. And if
+// another command like it would not end by the last moment, then that moment is now.
 func (b *Budget) ReadTook(d time.Duration) {
-	if !b.Deadline.IsZero() && d >= b.grace {
-		b.grace = min(b.grace, max(b.spare-b.used(), 0))
+	if b.Deadline.IsZero() || d < b.grace {
+		return
 	}
+	left := max(b.spare-b.used(), 0)
+	if b.grace = min(b.grace, left/4); d > left {
+		b.spare = max(b.spare-left, b.leastSpare)
+	}
+}
+
+// HoldEnd returns until when a call at its last moment may still wait for others to share its
+// fetch. It allows for no queue at the origin, because merging is what ends such a queue.
+func (b *Budget) HoldEnd() time.Time {
+	fetch := time.Duration(min(b.Usual.longest.Load(), 2*b.Usual.healthy.Load()))
+	return time.Now().Add((time.Until(b.Deadline) - fetch) / 3)
 }
 
 // CommitEnd returns when a call that is past its last moment stops waiting for its value to be stored.

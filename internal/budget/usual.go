@@ -49,9 +49,9 @@ func (u *Usual) Record(took time.Duration) {
 	median := sorted[(n-1)/2]
 	u.median.Store(int64(median))
 	u.latest.Store(int64(took))
-	healthy := median
+	healthy := float64(max(median, took))
 	if u.count > 1 {
-		healthy = time.Duration(min(float64(median), float64(u.healthy.Load())*(1+float64(now.Sub(u.ended))/float64(healthyRise))))
+		healthy = min(healthy, float64(u.healthy.Load())*(1+float64(now.Sub(u.ended))/float64(healthyRise)))
 	}
 	u.healthy.Store(int64(healthy))
 	u.ended, u.tried = now, now
@@ -60,12 +60,22 @@ func (u *Usual) Record(took time.Duration) {
 	u.longest.Store(int64(max(took, min(longest-(longest-took)/16, 2*median))))
 }
 
-// RecordUnfinished takes in a fetch that was cancelled. It shows only that more time may be needed.
+// RecordUnfinished takes in a fetch that was cancelled, which shows that more time may be
+// needed. If no other was answered meanwhile, the whole origin is slow, and the patience doubles.
 func (u *Usual) RecordUnfinished(took time.Duration) {
-	if u != nil && int64(took) > u.longest.Load() {
-		u.longest.Store(int64(took))
+	if u == nil {
+		return
+	}
+	u.mu.Lock()
+	defer u.mu.Unlock()
+	u.longest.Store(max(u.longest.Load(), int64(took)))
+	if u.count > 0 && time.Since(u.ended) > took {
+		u.healthy.Store(max(u.healthy.Load(), int64(Doubled(took))))
 	}
 }
+
+// Doubled returns the usual time whose patience is twice d.
+func Doubled(d time.Duration) time.Duration { return d / patienceFactor * 2 }
 
 // Suggest takes in an entry's record of its fetch, if nothing is known yet. An
 // instance may serve hits for long before it fetches anything itself.

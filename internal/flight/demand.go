@@ -15,6 +15,7 @@ type Demand struct {
 
 	hurriedUntil time.Time
 	Grace        time.Duration // what Redis still gets for a command, if they are hurried
+	HoldEnd      time.Time     // until when they can then wait for others to share the fetch
 }
 
 // Hurried reports whether a caller's last moment has come, and a fetch can still end in time for it.
@@ -27,6 +28,9 @@ func (d *Demand) add(more Demand) (grown bool) {
 	if more.Hurried() {
 		if !d.Hurried() || more.Grace < d.Grace {
 			d.Grace, grown = more.Grace, true
+		}
+		if !d.Hurried() || more.HoldEnd.Before(d.HoldEnd) {
+			d.HoldEnd, grown = more.HoldEnd, true
 		}
 		if more.hurriedUntil.After(d.hurriedUntil) {
 			d.hurriedUntil = more.hurriedUntil
@@ -43,11 +47,12 @@ func (f *Flight[O]) askLocked(more Demand) {
 
 // Hurry tells the flights of c's misses that its last moment has come.
 func (t *Table[O]) Hurry(c *Call[O]) {
+	hurried := Demand{hurriedUntil: c.Budget.StartBy(), Grace: c.Budget.Grace(), HoldEnd: c.Budget.HoldEnd()}
 	t.mu.Lock()
 	defer t.mu.Unlock()
 	for i := range c.Waiters {
 		if w := &c.Waiters[i]; w.Flight != nil && w.Purpose == Miss {
-			w.Flight.askLocked(Demand{hurriedUntil: c.Budget.StartBy(), Grace: c.Budget.Grace()})
+			w.Flight.askLocked(hurried)
 		}
 	}
 }

@@ -7,9 +7,13 @@ import (
 	"time"
 )
 
-// maxUnwaited is how many fetches may go on with nobody waiting. They fill the cache
-// when the origin is slow, but more would be a queue that it has to work off after a stall.
-const maxUnwaited = 4
+// Fetches that go on with nobody waiting fill the cache when the origin is slow, but are
+// a queue that it has to work off after a stall. So at first only a few may. Each one
+// that succeeds allows one more, and each that does not halves what was gained.
+const (
+	firstUnwaited = 4
+	maxGained     = 4096
+)
 
 // The causes with which the Table cancels a fetch.
 var (
@@ -136,7 +140,7 @@ func (t *Table[O]) countLocked(run *Fetch[O], change int) {
 		run.unwaited = false
 		t.unwaited--
 	case run.callers > 0 || run.Flights[0].Result() != nil:
-	case run.Fills && t.unwaited < maxUnwaited:
+	case run.Fills && t.unwaited < firstUnwaited+t.gained:
 		run.unwaited = true
 		t.unwaited++
 	default:
@@ -146,10 +150,17 @@ func (t *Table[O]) countLocked(run *Fetch[O], change int) {
 
 // endLocked notes that nothing more will come of run, which may be nil.
 func (t *Table[O]) endLocked(run *Fetch[O]) {
-	if run != nil && !run.over {
-		if run.over = true; run.unwaited {
-			t.unwaited--
-		}
+	if run == nil || run.over {
+		return
+	}
+	if run.over = true; !run.unwaited {
+		return
+	}
+	t.unwaited--
+	if res := run.Flights[0].Result(); res != nil && res.Fetched && res.Err == nil {
+		t.gained = min(t.gained+1, maxGained)
+	} else {
+		t.gained /= 2
 	}
 }
 

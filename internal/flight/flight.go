@@ -207,6 +207,7 @@ type Table[O comparable] struct {
 	mu       sync.Mutex
 	newest   map[string]*Flight[O]
 	unwaited int // fetches that go on with nobody waiting
+	gained   int // how many may, beyond firstUnwaited
 }
 
 // Stamp returns the latest stamp, for a call that is beginning. No stamp is 0.

@@ -181,13 +181,17 @@ func TestFewFetchesGoOnWithNobodyWaiting(t *testing.T) {
 		return run
 	}
 	var runs []*Fetch[string]
-	for i := range maxUnwaited {
+	for i := range firstUnwaited {
 		runs = append(runs, desert(strconv.Itoa(i)))
 		require.NoError(t, runs[i].Values.Err())
 	}
 	require.ErrorIs(t, context.Cause(desert("one more").Values), ErrUnwaited)
+	runs[0].Flights[0].SetResult(Result{Fetched: true})
 	r.Finish(runs[0].Flights)
 	require.NoError(t, desert("in its place").Values.Err())
+	require.NoError(t, desert("for its success").Values.Err())
+	r.Finish(runs[1].Flights)
+	require.ErrorIs(t, context.Cause(desert("after a failure").Values), ErrUnwaited)
 }
 
 func TestWhatACallerMayTake(t *testing.T) {

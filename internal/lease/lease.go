@@ -118,11 +118,11 @@ type Runner struct {
 	Queue    limit.Queue[task]
 	Flights  flight.Table[*Origin]
 	Backoffs Backoffs
+	SlowKeys SlowKeys
 
 	entries store.Store
 	fleet   Fleet // nil if there are no other instances
 	claims  chan struct{}
-	tries   tries
 }
 
 // Open gives r its store, and its fleet if it has one.

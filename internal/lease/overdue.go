@@ -8,24 +8,28 @@ import (
 
 	"github.com/cespare/xxhash/v2"
 
+	"github.com/corralcache/corral/internal/budget"
 	"github.com/corralcache/corral/internal/flight"
 )
+
+const idsOfAUsualFetch = 100 // at most; a larger one gets more patience
 
 var errOverdue = errors.New("corral: the fetch's caller has left, and it is far past its usual time")
 
 // whenOverdue returns the job's [flight.Fetch.Outlived]. Unless ctx ends first, that
 // calls cancel once the fetch has run out of patience, so that another caller can try.
 func (j *job) whenOverdue(ctx context.Context, cancel func()) func(time.Time) {
-	var own time.Duration
+	var own, noted time.Duration
 	var tries uint8
 	for _, t := range j.tasks {
-		own, tries = max(own, t.Seen.Delta), max(tries, t.Seen.Failures, j.tries.of(t.Key))
+		own, tries, noted = max(own, t.Seen.Delta), max(tries, t.Seen.Failures), max(noted, j.SlowKeys.of(t.Key))
 	}
+	scale := time.Duration(1 + len(j.tasks)/idsOfAUsualFetch)
 	usual, began, goroutines := j.call.Budget.Usual, j.running.began, j.Goroutines
 	return func(outlived time.Time) {
 		goroutines.Go(func() {
 			for wait := time.Until(outlived); goroutines.Sleep(ctx, wait); {
-				patience := usual.Patience(own, tries)
+				patience := max(usual.Patience(own, tries), usual.Patience(0, 0)*scale, usual.Patience(noted, 0))
 				if wait = patience - time.Since(began); patience == 0 {
 					wait = BusyPause // other fetches may yet show what is usual
 				} else if wait <= 0 {
@@ -39,36 +43,38 @@ func (j *job) whenOverdue(ctx context.Context, cancel func()) func(time.Time) {
 
 // recordTime notes what the job's fetch has shown of how long one takes.
 func (j *job) recordTime() {
-	switch f, usual := &j.fetched, j.call.Budget.Usual; {
+	took, usual := j.running.took, j.call.Budget.Usual
+	switch f := &j.fetched; {
 	case f.overdue, f.Outcome == TimedOut:
-		usual.RecordUnfinished(j.running.took)
-	case f.Failed(), f.Outcome == Abandoned:
+		usual.RecordUnfinished(took)
+		took = budget.Doubled(took)
+	case f.Failed(), f.Outcome == Abandoned, j.tasks[0].Purpose == flight.Warm: // whose batches are larger than a request's
 		return
-	case j.tasks[0].Purpose != flight.Warm: // its batches are larger than a request's
-		usual.Record(j.running.took)
+	default:
+		usual.Record(took)
 	}
 	for _, t := range j.tasks {
-		j.tries.note(t.Key, j.fetched.overdue)
+		j.SlowKeys.Note(t.Key, took, usual)
 	}
 }
 
-// tries counts the overdue fetches in a row of some keys. It stands in for the
-// count in the entry, which only the holder of a lease can write, and which does not last.
-type tries [256]atomic.Uint64 // most of the key's hash, and then a byte for the count
+// SlowKeys remembers how long the fetches of some unusually slow keys take. An entry
+// has that too, but only the holder of a lease can write it, and a Delete erases it.
+type SlowKeys [256]atomic.Uint64 // half of the key's hash, and then milliseconds
 
-func (t *tries) of(key string) uint8 {
+func (s *SlowKeys) of(key string) time.Duration {
 	hash := xxhash.Sum64String(key)
-	if v := t[uint8(hash)].Load(); v>>8 == hash>>8 {
-		return uint8(v)
+	if v := s[uint8(hash)].Load(); v>>32 == hash>>32 {
+		return time.Duration(uint32(v)) * time.Millisecond
 	}
 	return 0
 }
 
-func (t *tries) note(key string, overdue bool) {
-	hash, n := xxhash.Sum64String(key), t.of(key)
-	if overdue {
-		t[uint8(hash)].Store(hash>>8<<8 | uint64(min(n, maxFailures)+1))
-	} else if n > 0 {
-		t[uint8(hash)].Store(0)
+// Note takes in how long a fetch of key took, here or on another instance.
+func (s *SlowKeys) Note(key string, took time.Duration, usual *budget.Usual) {
+	if hash := xxhash.Sum64String(key); took > usual.Patience(0, 0)/3 {
+		s[uint8(hash)].Store(hash>>32<<32 | uint64(min(took, time.Hour).Milliseconds()))
+	} else if s.of(key) > 0 {
+		s[uint8(hash)].Store(0)
 	}
 }

@@ -35,7 +35,7 @@ func (j *job) queue() state {
 		default:
 		}
 		request := limit.Request{
-			Needed: d.Needed, Nested: d.Nested, InOutage: d.InOutage, Hurried: d.Hurried(),
+			Needed: d.Needed, Nested: d.Nested, InOutage: d.InOutage, Hurried: d.Hurried(), HoldEnd: d.HoldEnd,
 			OwnShare: d.Hurried() && d.Grace == 0 || j.has(func(t task) bool { return t.bypass == redisFailed || t.bypass == redisLate }),
 		}
 		switch state := j.Queue.Poll(ticket, request, expired || reread || !d.Wanted); {

@@ -50,11 +50,12 @@ type Ticket[T any] struct {
 
 // A Request is the part of a ticket that can change while it waits.
 type Request struct {
-	Needed   bool // whatever its Urgency was
-	Nested   bool // a running fetch waits for it
-	InOutage bool // and has an outage's place
-	Hurried  bool // it is to wait only for limits that the user has set
-	OwnShare bool // Redis is not to be asked for its turn
+	Needed   bool      // whatever its Urgency was
+	Nested   bool      // a running fetch waits for it
+	InOutage bool      // and has an outage's place
+	Hurried  bool      // it is to wait only for limits that the user has set,
+	HoldEnd  time.Time // and for other tickets only until then
+	OwnShare bool      // Redis is not to be asked for its turn
 }
 
 func (t *Ticket[T]) set(state State) {
@@ -66,7 +67,7 @@ func (t *Ticket[T]) set(state State) {
 const FirstHold = 25 * time.Millisecond
 
 // A Merger lets tickets share fetches. A miss goes at once if no other is being
-// fetched. Otherwise it waits, and twice as long for each further fetch that is
+// fetched. Otherwise it waits, and four times as long for each further fetch that is
 // running. So the busier the origin, the larger and fewer its queries.
 type Merger[T any] struct {
 	MaxItems int
@@ -119,6 +120,9 @@ func index(second bool) int {
 func (b *batch[T]) ask(t *Ticket[T]) {
 	r := t.request
 	b.Nested, b.InOutage = b.Nested || r.Nested, b.InOutage || r.InOutage
+	if r.Hurried && (!b.Hurried || r.HoldEnd.Before(b.HoldEnd)) {
+		b.HoldEnd = r.HoldEnd
+	}
 	b.Hurried, b.OwnShare = b.Hurried || r.Hurried, b.OwnShare || r.OwnShare
 	if b.urgency = min(b.urgency, t.Urgency); r.Needed {
 		b.urgency = Needed
@@ -132,7 +136,7 @@ func (b *batch[T]) ask(t *Ticket[T]) {
 func (b *batch[T]) heldUntil() time.Time {
 	m := b.merger
 	switch {
-	case m == nil || b.Hurried || b.size >= m.MaxItems || m.open[index(b.outage)] != b || b.urgent && m.running == 0:
+	case m == nil || b.size >= m.MaxItems || m.open[index(b.outage)] != b || b.urgent && m.running == 0:
 		return time.Time{}
 	case !b.urgent:
 		return b.due
@@ -143,7 +147,10 @@ func (b *batch[T]) heldUntil() time.Time {
 	} else if usual > 0 {
 		longest = max(usual/2, FirstHold)
 	}
-	return b.since.Add(min(FirstHold<<min(m.running-1, 16), longest))
+	if b.Hurried {
+		longest = min(longest, b.HoldEnd.Sub(b.since))
+	}
+	return b.since.Add(min(FirstHold<<min(2*(m.running-1), 16), longest))
 }
 
 func (b *batch[T]) over() bool { return len(b.tickets) == 0 || b.tickets[0].state != Waiting }

@@ -93,13 +93,16 @@ func TestMissWaitsLongerTheMoreFetchesRun(t *testing.T) {
 	inBubble(t, func(t *testing.T, r *rig) {
 		wake := make(chan struct{}, 1)
 		miss := Ticket[int]{Merger: &Merger[int]{MaxItems: 10}, Wake: wake}
-		for _, want := range []time.Duration{0, 25 * ms, 50 * ms, 100 * ms} {
+		for _, want := range []time.Duration{0, 25 * ms, 100 * ms, 400 * ms} {
 			start := time.Now()
 			r.add(miss, Request{})
 			<-wake
 			assert.Equal(t, want, time.Since(start))
 		}
-		assert.Equal(t, []State{Started}, r.states(r.add(miss, Request{Hurried: true})))
+		holdEnd := time.Now().Add(5 * ms)
+		r.add(miss, Request{Hurried: true, HoldEnd: holdEnd})
+		<-wake
+		assert.Equal(t, holdEnd, time.Now())
 	})
 }
 

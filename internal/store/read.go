@@ -55,7 +55,7 @@ func (s *Redis) ReadMany(ctx context.Context, keys []string) []Reading {
 // outage. So while large values are to be expected, a key of unknown size is read only
 // as far as largeSize, and if it has more it is read again, apart.
 func (s *Redis) readRound(ctx context.Context, keys []string, readings []Reading, size int, bulk bool) (bytes int, err error) {
-	wary := len(keys) >= waryKeys && s.large.expected(s.Clock.Now())
+	wary := len(keys) >= waryKeys && s.large.expected(s.Clock.Now(), len(keys))
 	cmds, hidden := make([]transport.Command, len(keys)), make([]bool, len(keys))
 	for i, key := range keys {
 		if cmds[i], hidden[i] = s.get(key, size, bulk), s.hides(ctx, key); wary && cmds[i].Size < largeSize {
@@ -128,12 +128,15 @@ func (s *Redis) reading(key string, r transport.Reply, hidden bool) Reading {
 type largeKeys struct {
 	any   atomic.Bool
 	slots [1024]atomic.Uint64 // half of the key's hash, then the size
-	until atomic.Int64        // batches are likely to have others; 0 before the first batch
+	until atomic.Int64        // batches are likely to have others
+	most  atomic.Int64        // keys in a batch
 }
 
-// expected reports whether a batch that begins now may well have large values.
-func (l *largeKeys) expected(now entry.Time) bool {
-	return l.until.CompareAndSwap(0, 1) || int64(now) < l.until.Load()
+// expected reports whether a batch of so many keys may well have large values: others
+// have had them lately, or there has been none like it.
+func (l *largeKeys) expected(now entry.Time, keys int) bool {
+	most := l.most.Load()
+	return int64(keys) > 2*most && l.most.CompareAndSwap(most, int64(keys)) || int64(now) < l.until.Load()
 }
 
 // expect notes that a batch of so many keys had a large value, or took too long.
