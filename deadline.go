@@ -1,7 +1,9 @@
 package corral
 
 import (
+	"cmp"
 	"context"
+	"math"
 	"time"
 
 	"github.com/corralcache/corral/internal/budget"
@@ -53,8 +55,8 @@ func (c *Cache) limitRead(ctx context.Context, b *budget.Budget) (limited contex
 	return ctx, func() {}
 }
 
-// servedUntil returns when callers will have to wait for the first of rs, if it is not refreshed.
-func (k *call[T]) servedUntil(rs []*reading[T]) time.Time {
+// wantedUntil returns when callers like b's will have given up on the first of rs, if it is not refreshed.
+func (k *call[T]) wantedUntil(rs []*reading[T], b *budget.Budget) time.Time {
 	window := k.revalidate
 	if k.softTimeout > 0 {
 		window = max(window, k.ifError)
@@ -63,7 +65,7 @@ func (k *call[T]) servedUntil(rs []*reading[T]) time.Time {
 	for _, r := range rs {
 		first = min(first, r.entry.Expiry)
 	}
-	return time.Now().Add(max(first.Add(window).Sub(k.c.clock.Now()), 0))
+	return time.Now().Add(max(first.Add(window).Sub(k.c.clock.Now()), 0)).Add(cmp.Or(b.Total(), math.MaxInt64))
 }
 
 // runOut reports whether e, which was a hit, has expired during a refresh that came to

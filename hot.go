@@ -9,6 +9,7 @@ import (
 	"sync"
 	"time"
 
+	"github.com/corralcache/corral/internal/budget"
 	"github.com/corralcache/corral/internal/flight"
 	"github.com/corralcache/corral/internal/lease"
 )
@@ -63,7 +64,7 @@ func (k *call[T]) wantsSchedule(r *reading[T]) bool {
 func (k *call[T]) isHot(key string) bool { return k.c.rates.meter.PerMinute(key) >= k.hotRate }
 
 // schedule has those of rs that want it refreshed for as long as they are hot.
-func (o *origin[T]) schedule(ctx context.Context, caller lease.Call, rs []*reading[T]) {
+func (o *origin[T]) schedule(ctx context.Context, caller lease.Call, b budget.Budget, rs []*reading[T]) {
 	caller.Parent, caller.Done = nil, nil
 	for some := range slices.Chunk(rs, cmp.Or(o.maxBatch, len(rs))) {
 		h, batch, first := &o.c.hot, &hotBatch{ids: map[string]any{}}, hotCheck
@@ -72,7 +73,7 @@ func (o *origin[T]) schedule(ctx context.Context, caller lease.Call, rs []*readi
 				first = min(first, max(scheduledAt(&r.entry).Sub(o.c.clock.Now()), lease.BusyPause))
 			}
 		}
-		h.repeat(batch, first, o.c, func(ids map[string]any) (time.Duration, []string) { return o.refreshHot(caller, ids) })
+		h.repeat(batch, first, o.c, func(ids map[string]any) (time.Duration, []string) { return o.refreshHot(caller, &b, ids) })
 		if ctx.Err() != nil {
 			return
 		}
@@ -81,7 +82,7 @@ func (o *origin[T]) schedule(ctx context.Context, caller lease.Call, rs []*readi
 
 // refreshHot refreshes those of a batch that are due. It returns when to look
 // again, and the keys to take off the schedule.
-func (o *origin[T]) refreshHot(caller lease.Call, ids map[string]any) (pause time.Duration, dropped []string) {
+func (o *origin[T]) refreshHot(caller lease.Call, b *budget.Budget, ids map[string]any) (pause time.Duration, dropped []string) {
 	ctx := o.c.goroutines.Context()
 	var rs []*reading[T]
 	for _, key := range slices.Sorted(maps.Keys(ids)) {
@@ -114,7 +115,7 @@ func (o *origin[T]) refreshHot(caller lease.Call, ids map[string]any) (pause tim
 	if pause > 0 {
 		return pause, dropped
 	}
-	caller.WantedUntil = o.servedUntil(ripe)
+	caller.WantedUntil = o.wantedUntil(ripe, b)
 	_, _ = o.run(ctx, caller, ripe, flight.Hot) // failures are reported, and leave a back-off in the entry
 	return lease.BusyPause, dropped
 }

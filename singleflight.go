@@ -5,6 +5,7 @@ import (
 	"context"
 	"errors"
 	"fmt"
+	"slices"
 	"time"
 
 	"github.com/corralcache/corral/internal/budget"
@@ -53,8 +54,8 @@ func (o *origin[T]) serve(ctx context.Context, b budget.Budget, rs []*reading[T]
 	}
 	if settled(hits); len(unawaited) > 0 {
 		detached := o.newCall(ctx, caller, unawaited, flight.Early)
-		detached.Parent, detached.WantedUntil = nil, o.servedUntil(unawaited) // it is no part of a fetch that it was called from
-		_ = o.c.fetches.Start(detached)                                       // Leave is never called, so its function may start after this call
+		detached.Parent, detached.WantedUntil = nil, o.wantedUntil(unawaited, &b) // it is no part of a fetch that it was called from
+		_ = o.c.fetches.Start(detached)                                           // Leave is never called, so its function may start after this call
 	}
 	if len(awaited) > 0 {
 		soft := context.Background()
@@ -68,7 +69,7 @@ func (o *origin[T]) serve(ctx context.Context, b budget.Budget, rs []*reading[T]
 		o.loadAll(ctx, soft, waiting, awaited, settled)
 	}
 	if o.hotRate > 0 && !caller.Pooled {
-		o.schedule(ctx, caller, rs)
+		o.schedule(ctx, caller, b, rs)
 	}
 }
 
@@ -136,6 +137,7 @@ func (o *origin[T]) load(ctx, soft context.Context, caller lease.Call, rs []*rea
 			o.await(ctx, soft, call, rs)
 		}
 		var open []*reading[T]
+		impatient := soft.Err() != nil && slices.ContainsFunc(rs, func(r *reading[T]) bool { return r.freshness >= lease.Fallback })
 		for i, r := range untilDone(ctx, rs) {
 			r.missed = r.missed || !r.refresh && r.readErr == nil // after a failed read, the next may still be a hit
 			switch {
@@ -146,8 +148,8 @@ func (o *origin[T]) load(ctx, soft context.Context, caller lease.Call, rs []*rea
 				open = append(open, r)
 			}
 		}
-		if soft.Err() != nil {
-			flights.Detach(call, o.servedUntil(rs))
+		if impatient {
+			flights.Detach(call, o.wantedUntil(rs, &call.Budget))
 		} else if len(rs) < flight.Stride || ctx.Err() == nil || !o.c.goroutines.Go(func() { flights.Leave(call) }) {
 			flights.Leave(call)
 		}

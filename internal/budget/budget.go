@@ -65,11 +65,20 @@ func (b *Budget) after(d time.Duration) time.Time {
 // LastMoment returns when the call stops waiting for anything but the origin.
 func (b *Budget) LastMoment() time.Time { return b.after(b.spare) }
 
+// Hurried reports whether the last moment has come.
+func (b *Budget) Hurried() bool {
+	last := b.LastMoment()
+	return !last.IsZero() && time.Until(last) <= 0
+}
+
 // StartBy returns the time after which a fetch would end too late for the call.
 func (b *Budget) StartBy() time.Time { return b.Deadline.Add(-b.quickest) }
 
 // Grace returns how long Redis has for a command, even past the last moment.
 func (b *Budget) Grace() time.Duration { return b.grace }
+
+// Total returns the time from the call's start to its deadline, or 0 if it has none.
+func (b *Budget) Total() time.Duration { return b.total }
 
 func (b *Budget) used() time.Duration { return b.total - time.Until(b.Deadline) }
 
@@ -97,7 +106,7 @@ func (b *Budget) ReadTook(d time.Duration) {
 // fetch. It allows for no queue at the origin, because merging is what ends such a queue.
 func (b *Budget) HoldEnd() time.Time {
 	fetch := time.Duration(min(b.Usual.longest.Load(), 2*b.Usual.healthy.Load()))
-	return time.Now().Add((time.Until(b.Deadline) - fetch) / 3)
+	return time.Now().Add((time.Until(b.Deadline) - fetch - fetch/10) / 3)
 }
 
 // CommitEnd returns when a call that is past its last moment stops waiting for its value to be stored.

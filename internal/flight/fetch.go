@@ -18,7 +18,7 @@ const (
 // The causes with which the Table cancels a fetch.
 var (
 	ErrCallerLeft = errors.New("corral: the fetch's caller has left, and its context is reused")
-	ErrUnwaited   = errors.New("corral: nobody waits for the fetch any more")
+	ErrOverdue    = errors.New("corral: the fetch's caller has left, and it is not worth waiting for")
 )
 
 // A Fetch is one run of a call's function.
@@ -30,7 +30,7 @@ type Fetch[O comparable] struct {
 	// Set before Begin. The functions are called with the table locked.
 	Values   context.Context // as the observers made it
 	Holders  []uint32        // name its leases to other instances
-	Outage   bool            // Redis's failure has caused it
+	Outage   bool            // Redis's failure has caused it, or a fetch that waits for it
 	Fills    bool            // its result may be kept for later callers
 	Cancel   context.CancelCauseFunc
 	Outlived func(at time.Time) // the calls that it was begun for have left, or will have by then
@@ -86,7 +86,7 @@ func (t *Table[O]) Begin(run *Fetch[O]) bool {
 	run.began, run.owners = t.NextStamp(), len(run.chosen)
 	for _, w := range run.chosen {
 		w.Flight.fetch, w.owns = run, run
-		run.callers += w.Flight.callers
+		run.callers, run.Outage = run.callers+w.Flight.callers, run.Outage || w.Flight.demand.InOutage
 		if w.call.left || !w.call.WantedUntil.IsZero() {
 			w.disownLocked()
 		}
@@ -125,6 +125,13 @@ func (w *Waiter[O]) disownLocked() {
 	}
 }
 
+// Cancel ends the context of run, which has outlived its caller for too long.
+func (t *Table[O]) Cancel(run *Fetch[O]) {
+	t.mu.Lock()
+	defer t.mu.Unlock()
+	run.cancelLocked(ErrOverdue)
+}
+
 func (run *Fetch[O]) cancelLocked(cause error) {
 	run.cancelled = true
 	run.Cancel(cause)
@@ -144,7 +151,7 @@ func (t *Table[O]) countLocked(run *Fetch[O], change int) {
 		run.unwaited = true
 		t.unwaited++
 	default:
-		run.cancelLocked(ErrUnwaited)
+		run.cancelLocked(ErrOverdue)
 	}
 }
 

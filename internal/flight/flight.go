@@ -150,7 +150,8 @@ type Result struct {
 
 	Err        error
 	Definitive bool          // Err is the origin's answer, not its failure
-	Timeout    time.Duration // Err says that this fetch timeout ran out
+	Timeout    time.Duration // Err may be due to this fetch timeout
+	Hurried    bool          // Err may be due to a caller's last moment
 	Suspects   int           // Err may be the fault of any one of so many ids
 
 	Fetched bool  // the origin was asked

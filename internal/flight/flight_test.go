@@ -185,13 +185,13 @@ func TestFewFetchesGoOnWithNobodyWaiting(t *testing.T) {
 		runs = append(runs, desert(strconv.Itoa(i)))
 		require.NoError(t, runs[i].Values.Err())
 	}
-	require.ErrorIs(t, context.Cause(desert("one more").Values), ErrUnwaited)
+	require.ErrorIs(t, context.Cause(desert("one more").Values), ErrOverdue)
 	runs[0].Flights[0].SetResult(Result{Fetched: true})
 	r.Finish(runs[0].Flights)
 	require.NoError(t, desert("in its place").Values.Err())
 	require.NoError(t, desert("for its success").Values.Err())
 	r.Finish(runs[1].Flights)
-	require.ErrorIs(t, context.Cause(desert("after a failure").Values), ErrUnwaited)
+	require.ErrorIs(t, context.Cause(desert("after a failure").Values), ErrOverdue)
 }
 
 func TestWhatACallerMayTake(t *testing.T) {

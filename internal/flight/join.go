@@ -104,10 +104,17 @@ func (t *Table[O]) addLocked(w *Waiter[O]) {
 	f.waiters, f.shared, w.Running = append(f.waiters, w), !w.Started, f.fetch
 	f.callers++
 	t.countLocked(f.fetch, +1)
-	// The key's other flights may hold the lease that w's will wait for.
-	for around := w.call.Parent; f != nil && (f == w.Flight || w.Purpose.Waits()); f = f.older {
-		f.askLocked(Demand{Needed: w.Purpose.Waits(), Nested: around != nil, InOutage: around != nil && around.Outage})
-	}
+	around := w.call.Parent
+	asked := Demand{Needed: w.Purpose.Waits(), Nested: around != nil, InOutage: around != nil && around.Outage}
+	// Any of the key's flights may get the lease that the others wait for.
+	t.eachLocked(w.Key, func(other *Flight[O]) {
+		if other == f || w.Purpose.Waits() {
+			other.askLocked(asked)
+		}
+		if w.Started && other.fetch == nil && other.callers > 0 && other.Purpose.Waits() {
+			f.askLocked(Demand{Nested: other.demand.Nested, InOutage: other.demand.InOutage})
+		}
+	})
 }
 
 // goneLocked reports whether c has left, or is about to.

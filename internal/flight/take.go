@@ -70,6 +70,8 @@ func (t *Table[O]) errsForAnother(w *Waiter[O], res *Result) bool {
 		// A single fetch says "no such row" with an error. A batch says it by leaving
 		// the id out, and its error does not say which id it is about.
 		return true
+	case res.Hurried && !c.Budget.Hurried():
+		return true
 	case res.Timeout > 0:
 		return c.FetchTimeout() > res.Timeout
 	default:

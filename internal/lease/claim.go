@@ -41,7 +41,7 @@ func (j *job) claim() state {
 		switch t := &j.tasks[i]; {
 		case t.bypass != noBypass:
 			j.endUnlessMiss(t, bypassErrors[t.bypass])
-		case t.ReadFailed && t.Purpose == flight.Miss && j.hurried(t):
+		case t.ReadFailed && t.Purpose == flight.Miss && (t.Starter.Round >= maxRounds || j.hurried(t)):
 			t.bypass = redisFailed
 		default:
 			tasks = append(tasks, t)

@@ -39,6 +39,7 @@ type Fetched struct {
 	Err     error
 
 	timeout  time.Duration // as in flight.Result
+	hurried  bool          // likewise
 	suspects int           // likewise
 	overdue  bool          // it was abandoned for taking too long
 }
@@ -131,12 +132,14 @@ func (j *job) fetch() state {
 	defer abandon()
 	ctx, cancel := context.WithCancelCause(awaited)
 	defer cancel(nil)
+	limited := j.ticket != nil && j.Queue.Counts(j.ticket)
 	run.Cancel = func(cause error) {
-		if cancel(cause); !errors.Is(cause, flight.ErrUnwaited) { // that one's value is still of use
+		// A function that ignores its context still loads the origin, so it keeps its place in a limit.
+		if cancel(cause); !limited || !errors.Is(cause, flight.ErrOverdue) {
 			abandon()
 		}
 	}
-	run.Outlived = j.whenOverdue(awaited, func() { run.Cancel(errOverdue) })
+	run.Outlived = j.whenOverdue(awaited, func() { j.Flights.Cancel(&run.Fetch) })
 	if !j.Flights.Begin(&run.Fetch) {
 		j.reportEnd(Fetched{Outcome: Abandoned})
 		return fetching // the chosen caller has left, so try another's function
@@ -151,10 +154,8 @@ func (j *job) fetch() state {
 
 // ended takes in what came of the fetch whose context is ctx.
 func (j *job) ended(ctx context.Context, f Fetched) state {
-	cause := context.Cause(ctx)
-	if (errors.Is(cause, errOverdue) || errors.Is(cause, flight.ErrUnwaited)) && (f.Outcome == Failed || f.Outcome == Abandoned) {
+	if errors.Is(context.Cause(ctx), flight.ErrOverdue) { // even a value may have been cut short
 		f = Fetched{Outcome: Abandoned, overdue: true}
-		j.leaveQueueOnReturn(ctx)
 	}
 	j.reportEnd(f)
 	j.recordTime()

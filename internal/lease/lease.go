@@ -144,7 +144,7 @@ func (r *Runner) Start(c *Call) error {
 		r.Flights.Finish(started)
 		return err
 	}
-	if last := c.Budget.LastMoment(); !last.IsZero() && time.Until(last) <= 0 {
+	if c.Budget.Hurried() {
 		r.Flights.Hurry(c)
 	}
 	r.reportJoins(c)

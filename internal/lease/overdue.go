@@ -2,7 +2,6 @@ package lease
 
 import (
 	"context"
-	"errors"
 	"sync/atomic"
 	"time"
 
@@ -13,8 +12,6 @@ import (
 )
 
 const idsOfAUsualFetch = 100 // at most; a larger one gets more patience
-
-var errOverdue = errors.New("corral: the fetch's caller has left, and it is far past its usual time")
 
 // whenOverdue returns the job's [flight.Fetch.Outlived]. Unless ctx ends first, that
 // calls cancel once the fetch has run out of patience, so that another caller can try.

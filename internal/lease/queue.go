@@ -13,7 +13,7 @@ import (
 )
 
 const (
-	maxRounds   = 3                      // keeps a shard that comes and goes from sending a caller back to Redis for ever
+	maxRounds   = 3                      // keeps reads that go on failing from sending a caller back to Redis for ever
 	refreshHold = 100 * time.Millisecond // the longest that a refresh waits for others to share its fetch
 )
 
@@ -47,10 +47,8 @@ func (j *job) queue() state {
 			return fetching
 		case state == limit.Merged:
 			return done
-		case state == limit.Refused:
-			return j.refused(0)
-		case expired:
-			return j.refused(ticket.Patience)
+		case state == limit.Refused, expired:
+			return j.refused(ticket.Patience, d.Hurried())
 		case state == limit.Withdrawn:
 			return j.fail(nil)
 		case patience == nil:
@@ -107,13 +105,13 @@ func holdFor(tasks []task, now entry.Time) time.Duration {
 	return hold
 }
 
-// refused ends a job that a limit has turned away, at once or after timeout.
-func (j *job) refused(timeout time.Duration) state {
+// refused ends a job that a limit has turned away. A caller with more time may try again.
+func (j *job) refused(timeout time.Duration, hurried bool) state {
 	if t := j.mostUrgent(); !t.Purpose.Optional() {
 		j.Reporter.Overloaded(j.call.Ctx, t.Name)
 	}
 	next := j.fail(limit.ErrOverloaded)
-	j.fetched.timeout = timeout
+	j.fetched.timeout, j.fetched.hurried = timeout, hurried
 	return next
 }
 
@@ -123,24 +121,6 @@ func (j *job) leaveQueue() {
 		j.Queue.Leave(j.ticket)
 		j.ticket = nil
 	}
-}
-
-// leaveQueueOnReturn is leaveQueue for a function that may ignore the end of its
-// ctx. It still loads the origin, so it keeps its places until its timeout.
-func (j *job) leaveQueueOnReturn(ctx context.Context) {
-	ticket, run := j.ticket, j.running
-	if j.ticket = nil; ticket == nil {
-		return
-	}
-	j.Goroutines.Go(func() {
-		deadline, _ := ctx.Deadline()
-		select {
-		case <-run.returned:
-		case <-run.Done():
-		case <-time.After(time.Until(deadline)):
-		}
-		run.runner.Queue.Leave(ticket)
-	})
 }
 
 func (r *Runner) reserveTurn(interval, patience time.Duration) (wait time.Duration, ok bool, err error) {

@@ -53,7 +53,7 @@ func (j *job) store() state {
 // end t's lease, or else why there is none.
 func (j *job) prepareWrite(t *task, i int) (w store.Write, unstored error) {
 	f := &j.fetched
-	res := flight.Result{Err: f.Err, Timeout: f.timeout, Suspects: f.suspects, Definitive: f.Err != nil && (f.Outcome == NotFound || f.Outcome == Permanent)}
+	res := flight.Result{Err: f.Err, Timeout: f.timeout, Hurried: f.hurried, Suspects: f.suspects, Definitive: f.Err != nil && (f.Outcome == NotFound || f.Outcome == Permanent)}
 	if f.Results != nil {
 		res = f.Results[i]
 	}

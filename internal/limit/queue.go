@@ -3,12 +3,13 @@
 // and for a turn in the fleet's rate (turn.go). It guarantees that:
 //
 //   - a batch takes more tickets until the moment that it starts;
-//   - batches start in the order that they came, as far as their limits allow, and optional ones last;
+//   - batches start in the order that they came, as far as their limits allow;
 //   - at most maxQueued batches wait.
 package limit
 
 import (
 	"errors"
+	"math"
 	"slices"
 	"sync"
 	"time"
@@ -18,7 +19,7 @@ import (
 
 const (
 	maxQueued    = 1024
-	maxRefreshes = 64 // that run if there is no limit on places, and that wait
+	maxRefreshes = 64 // that run if there is no limit on places
 
 	// When a shard goes silent, nobody can tell whether it will be back in a moment.
 	// So its fetches get rampStart places, which double every rampStep for rampLength.
@@ -52,6 +53,11 @@ type load struct{ all, background, outage int }
 // Limits reports whether anything could hold t back. If not, it need not be polled.
 func (q *Queue[T]) Limits(t *Ticket[T]) bool {
 	return q.Places > 0 || q.Turns != nil || t.Merger != nil || t.Urgency == Optional || t.Outage
+}
+
+// Counts reports whether t's fetch counts against a limit on places that the user has set.
+func (q *Queue[T]) Counts(t *Ticket[T]) bool {
+	return q.Places > 0 || t.Outage && q.OutagePlaces < math.MaxInt
 }
 
 // Poll puts t in the queue if it is new, takes in what is now asked of it, and returns
@@ -106,26 +112,22 @@ func (q *Queue[T]) dispatchLocked(turn bool) {
 	now := time.Now()
 	next := q.rampLocked(now)
 	var wantTurns [2]int
-	for _, optional := range [...]bool{false, true} {
-		for i, b := range q.batches {
-			if b.over() || optional != (b.urgency == Optional) {
-				continue
-			}
-			switch held := b.heldUntil().Sub(now); {
-			case held > 0:
-				next = min(next, held)
-			case optional && (i >= maxRefreshes && q.Turns != nil || !q.hasPlaceLocked(b)):
-				q.refuseLocked(b, all)
-			case q.outageFullLocked(b):
-				q.refuseLocked(b, func(t *Ticket[T]) bool { return t.request.Hurried || q.OutagePlaces == 0 })
-			case !q.hasPlaceLocked(b):
-			case q.Turns == nil || turn:
-				turn = false
-				b.start()
-				q.countLocked(b, +1)
-			default:
-				q.reserveLocked(b, &wantTurns)
-			}
+	for i, b := range q.batches {
+		switch held := b.heldUntil().Sub(now); {
+		case b.over():
+		case held > 0:
+			next = min(next, held)
+		case b.urgency == Optional && (q.Turns.farOff(i) || !q.hasPlaceLocked(b)):
+			q.refuseLocked(b, all)
+		case q.loadOf(b).outage > 0 && q.running.outage >= q.OutagePlaces:
+			q.refuseLocked(b, func(t *Ticket[T]) bool { return t.request.Hurried || q.OutagePlaces == 0 })
+		case !q.hasPlaceLocked(b):
+		case q.Turns == nil || turn:
+			turn = false
+			b.start()
+			q.countLocked(b, +1)
+		default:
+			q.reserveLocked(b, &wantTurns)
 		}
 	}
 	q.batches = slices.DeleteFunc(q.batches, (*batch[T]).over)
@@ -162,10 +164,6 @@ func (q *Queue[T]) rampLocked(now time.Time) time.Duration {
 	}
 	q.ramping = nil
 	return time.Hour
-}
-
-func (q *Queue[T]) outageFullLocked(b *batch[T]) bool {
-	return q.loadOf(b).outage > 0 && q.running.outage >= q.OutagePlaces
 }
 
 func (q *Queue[T]) hasPlaceLocked(b *batch[T]) bool {

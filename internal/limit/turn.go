@@ -47,6 +47,11 @@ func (t *Turns) SetInstances(n int) {
 	t.instances = max(n, 1)
 }
 
+// farOff reports whether a turn is too far off for an optional batch that has so many ahead of it.
+func (t *Turns) farOff(ahead int) bool {
+	return t != nil && (ahead >= maxRefreshes || time.Duration(ahead)*t.interval > time.Second)
+}
+
 // reserveLocked sees to it that a turn is on its way for b, which is one more of those
 // that want one. Only enough are reserved to keep the rate up, because callers may leave.
 // A turn goes to whichever batch is first when it comes.
