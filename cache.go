@@ -110,8 +110,8 @@ func (c *Cache) start(open func(store.Events) store.Store) {
 // a request's buffer, a transaction. Copy what it needs before the call.
 //
 // A fetch's context ends at [WithFetchTimeout]. Once its caller has left, it also
-// ends if the fetch is far past its usual time, or if nobody waits for it and
-// several others are already going on like that.
+// ends if the fetch is far past its usual time, or if too many fetches are going
+// on with nobody waiting. What it returns after that is dropped.
 //
 // There is one exception, for the pooled contexts of web frameworks. If ctx is or
 // wraps a *gin.Context, a *fasthttp.RequestCtx or Fiber v3's Ctx, nothing runs in

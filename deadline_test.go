@@ -2,6 +2,7 @@ package corral_test
 
 import (
 	"context"
+	"sync/atomic"
 	"testing"
 	"time"
 
@@ -11,6 +12,8 @@ import (
 
 	"github.com/corralcache/corral"
 )
+
+const ms = time.Millisecond
 
 func within(t *testing.T, d time.Duration) context.Context {
 	ctx, cancel := context.WithTimeout(bg, d)
@@ -127,5 +130,29 @@ func TestOutageLimitStillServesWhatIsCached(t *testing.T) {
 		assert.Equal(t, 2, get(t, c, "local", time.Hour, origin.fetch))
 		require.ErrorIs(t, (<-begin(bg, c, "cold", origin.fetch)).err, corral.ErrOverloaded)
 		assert.Equal(t, 2, origin.count())
+	})
+}
+
+// Reads fail, say at a replica, while scripts work and the entry is in its stale window.
+func TestFailingReadsAreNoBusyLoop(t *testing.T) {
+	inBubble(t, func(t *testing.T, f *fleet) {
+		c, tp := f.tapped(corral.WithStaleWhileRevalidate(time.Hour))
+		get(t, c, "k:1", time.Second, fetchOf(1))
+		pass(2 * time.Second)
+		var reads atomic.Int64
+		tp.set(func(cmds []redis.Cmder, send func() error) error {
+			if name := cmds[0].Name(); name != "get" && name != "mget" {
+				return send()
+			}
+			reads.Add(1)
+			time.Sleep(ms)
+			for _, cmd := range cmds {
+				cmd.SetErr(errorReply("TRYAGAIN later"))
+			}
+			return cmds[0].Err()
+		})
+		_, err := corral.GetOrFetch(within(t, 2*time.Second), c, "k:1", time.Second, fetchOf(2))
+		require.NoError(t, err)
+		assert.Less(t, reads.Load(), int64(20))
 	})
 }

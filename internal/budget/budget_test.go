@@ -70,6 +70,18 @@ func TestPatienceDoesNotFollowAQueue(t *testing.T) {
 	})
 }
 
+func TestSlowReadIsNotFollowedByASlowClaim(t *testing.T) {
+	for took, want := range map[time.Duration]bool{ms: false, 200 * ms: false, 400 * ms: true} {
+		synctest.Test(t, func(t *testing.T) {
+			b := New(time.Now().Add(time.Second), usualOf(5*ms))
+			time.Sleep(took)
+			b.ReadTook(took)
+			assert.Equal(t, want, b.Hurried())
+			assert.Equal(t, time.Second/16, b.Grace(), "Redis may have recovered")
+		})
+	}
+}
+
 func TestHopelessFetchIsTriedNowAndThen(t *testing.T) {
 	synctest.Test(t, func(t *testing.T) {
 		usual := usualOf(time.Second)

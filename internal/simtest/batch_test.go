@@ -128,3 +128,23 @@ func TestMaxBatchHoldsForMergedQueries(t *testing.T) {
 		assert.Len(t, slices.MaxFunc(r.queries, func(a, b query) int { return len(a.ids) - len(b.ids) }).ids, 100)
 	})
 }
+
+// Only merging lets this origin keep up, and after a fault every call is at its last moment.
+func TestMergingGoesOnUnderShortDeadlines(t *testing.T) {
+	for name, fault := range map[string]func(*world){
+		"origin stalls": func(w *world) { w.origin.inject(originFault{stall: 600 * ms}, forever) },
+		"Redis is late": func(w *world) { w.redis.inject(redisFault{roundTrip: 120 * ms}, forever) },
+		"Redis is dead": func(w *world) { w.redis.inject(redisFault{dead: true}, forever) },
+	} {
+		t.Run(name, func(t *testing.T) {
+			simulate(t, func(t *testing.T, w *world) {
+				w.origin.queryTime = 20 * ms
+				f := w.loaders(w.caches(3))
+				w.warm(f)
+				fault(w)
+				r := w.drive(f, load{rate: 800, keys: coldKeys, deadline: 200 * ms, length: 3 * time.Second})
+				assert.Empty(t, r.since(1500*ms).failures())
+			})
+		})
+	}
+}

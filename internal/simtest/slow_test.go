@@ -145,3 +145,25 @@ func TestOutageLimit(t *testing.T) {
 		})
 	}
 }
+
+func TestOriginThatStaysSlowerThanTheDeadlinesFillsTheCache(t *testing.T) {
+	bothWays(t, func(t *testing.T, w *world, start func(int, ...corral.Option) fleet) {
+		w.origin.pool = make(chan struct{}, 1000)
+		f := start(3)
+		w.origin.queryTime = time.Second
+		r := w.drive(f, load{rate: 200, keys: 300, deadline: 200 * ms, length: 16 * time.Second}).since(14 * time.Second)
+		assert.Less(t, r.failed(), len(r.calls)/20)
+	})
+}
+
+func TestSlowKeyIsRememberedThroughADelete(t *testing.T) {
+	simulate(t, func(t *testing.T, w *world) {
+		caches := w.caches(3)
+		f, traffic := w.fetchers(caches), load{rate: 50, keys: 1, deadline: 200 * ms, length: 8 * time.Second}
+		w.warm(f)
+		w.origin.queryTime = 2 * time.Second
+		w.drive(f, traffic)
+		require.NoError(t, caches[0].Delete(t.Context(), keyOf(0)))
+		assert.Len(t, w.drive(f, traffic).queries, 1)
+	})
+}
