@@ -100,3 +100,18 @@ func TestPatience(t *testing.T) {
 	assert.Equal(t, 8*time.Second, usualOf(5*ms).Patience(2*time.Second, 0))
 	assert.Positive(t, usualOf(1<<62).Patience(0, 255))
 }
+
+func TestOneHungFetchDoesNotRaiseThePatience(t *testing.T) {
+	synctest.Test(t, func(t *testing.T) {
+		usual := usualOf(50 * ms)
+		cancelAfter := func(d time.Duration) time.Duration {
+			time.Sleep(d + ms)
+			usual.RecordUnfinished(d)
+			return usual.Patience(0, 0)
+		}
+		assert.Equal(t, 200*ms, cancelAfter(time.Second))
+		usual.Record(50 * ms)
+		assert.Equal(t, 200*ms, cancelAfter(time.Second))
+		assert.Equal(t, 2*time.Second, cancelAfter(time.Second), "two in a row show a slow origin")
+	})
+}

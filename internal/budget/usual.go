@@ -29,6 +29,7 @@ type Usual struct {
 	mu     sync.Mutex
 	recent [5]time.Duration
 	count  int
+	missed int       // fetches cancelled since the latest that was answered
 	ended  time.Time // of the latest fetch
 	tried  time.Time // when a fetch last ended, or a call was let try
 }
@@ -54,14 +55,15 @@ func (u *Usual) Record(took time.Duration) {
 		healthy = min(healthy, float64(u.healthy.Load())*(1+float64(now.Sub(u.ended))/float64(healthyRise)))
 	}
 	u.healthy.Store(int64(healthy))
-	u.ended, u.tried = now, now
+	u.ended, u.tried, u.missed = now, now, 0
 	// The longest falls slowly. But one slow query counts in full only until the next shows it to be an exception.
 	longest := time.Duration(u.longest.Load())
 	u.longest.Store(int64(max(took, min(longest-(longest-took)/16, 2*median))))
 }
 
 // RecordUnfinished takes in a fetch that was cancelled, which shows that more time may be
-// needed. If no other was answered meanwhile, the whole origin is slow, and the patience doubles.
+// needed. One may have hung. If it is the second with no answer meanwhile, the whole
+// origin is slow, and the patience doubles.
 func (u *Usual) RecordUnfinished(took time.Duration) {
 	if u == nil {
 		return
@@ -69,7 +71,7 @@ func (u *Usual) RecordUnfinished(took time.Duration) {
 	u.mu.Lock()
 	defer u.mu.Unlock()
 	u.longest.Store(max(u.longest.Load(), int64(took)))
-	if u.count > 0 && time.Since(u.ended) > took {
+	if u.missed++; u.missed > 1 && u.count > 0 && time.Since(u.ended) > took {
 		u.healthy.Store(max(u.healthy.Load(), int64(Doubled(took))))
 	}
 }
