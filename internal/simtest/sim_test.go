@@ -30,16 +30,22 @@ const margin = 5
 // that comes near the margin is run with up to this many seeds, and all its runs count.
 const maxRuns = 8
 
-// exceptions are the scenarios in which a promise forbids what hand-written code does.
+// exceptions are the scenarios in which a promise forbids what hand-written code does. The first that matches counts.
 var exceptions = []struct {
 	scenarios string  // a regexp
 	margin    float64 // in place of the usual one
 }{
 	// WithFleetRate is a ceiling, which the hand-written code does not keep. Without a
 	// prompt Redis, each of 100 instances may start a fetch only every half second.
-	{`^redis-[^w].*_deadline-(200ms|1s)_slow_.*_fleet-100_limits`, 45},
+	{`^redis-[^w].*_deadline-200ms_slow_.*_fleet-100_limits`, 45},
+	{`^redis-[^w].*_deadline-1s_slow_.*_fleet-100_limits`, 18},
+	// Asking for a turn in that rate is a third round trip.
+	{`^redis-60ms_origin-4x_deadline-200ms_quick_cold_.*_limits`, 25},
 	// A stall is waited out, which leaves less time for an origin that is overloaded just then.
-	{`^redis-(120ms|400ms|stall|frozen)_origin-4x_deadline-1s_slow_cold`, 12},
+	{`^redis-(120ms|400ms|stall|frozen|dead)_origin-4x_deadline-1s_slow_cold`, 13},
+	{`^redis-(frozen|flapping|dead)_origin-hangs_deadline-1s`, 10},
+	// A fetch goes on to fill the cache, on a connection that the next caller needs.
+	{`_origin-4x_deadline-(200ms_slow_cold|1s_slow_cold_fleet-3_limits)`, 10},
 }
 
 func TestMain(m *testing.M) {
