@@ -147,7 +147,7 @@ func TestFailingReadsAreNoBusyLoop(t *testing.T) {
 			reads.Add(1)
 			time.Sleep(ms)
 			for _, cmd := range cmds {
-				cmd.SetErr(errorReply("TRYAGAIN later"))
+				cmd.SetErr(replyError("TRYAGAIN later"))
 			}
 			return cmds[0].Err()
 		})

@@ -133,7 +133,7 @@ func TestOutagePlaceIsSharedThroughAHealthyFetch(t *testing.T) {
 				return send()
 			}
 			for _, cmd := range cmds {
-				cmd.SetErr(errorReply("TRYAGAIN later"))
+				cmd.SetErr(replyError("TRYAGAIN later"))
 			}
 			return cmds[0].Err()
 		})
@@ -148,10 +148,10 @@ func TestOutagePlaceIsSharedThroughAHealthyFetch(t *testing.T) {
 	})
 }
 
-type errorReply string
+type replyError string
 
-func (e errorReply) Error() string { return string(e) }
-func (errorReply) RedisError()     {}
+func (e replyError) Error() string { return string(e) }
+func (replyError) RedisError()     {}
 
 // The fetch timeout is also the patience for a turn.
 func TestShortFetchTimeoutDoesNotOverloadAJoiner(t *testing.T) {
