@@ -3,6 +3,7 @@ package corral
 import (
 	"cmp"
 	"context"
+	"errors"
 	"math"
 	"time"
 
@@ -40,8 +41,12 @@ func (k *call[T]) usualOf(key string) *budget.Usual {
 	return &k.c.report.groupOf(key).usual
 }
 
-// learn takes in what r's entry says of how long its fetch takes.
-func (k *call[T]) learn(b *budget.Budget, r *reading[T]) {
+// learn takes in how long r's read took, and what its entry says of how long its fetch takes.
+func (k *call[T]) learn(b *budget.Budget, r *reading[T], asked entry.Time) {
+	// A read that an outage has ended says nothing of the next command, and the stall may yet be waited out.
+	if r.readErr == nil || errors.Is(r.readErr, context.DeadlineExceeded) {
+		b.ReadTook(r.at.Sub(asked))
+	}
 	if b.Usual.Suggest(r.entry.Delta); b.Usual != nil && r.entry.Delta > b.Usual.Patience(0, 0) {
 		k.c.fetches.SlowKeys.Note(r.key, r.entry.Delta, b.Usual)
 	}

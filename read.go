@@ -116,8 +116,7 @@ func (k *call[T]) readOne(ctx context.Context, b *budget.Budget, r *reading[T]) 
 		k.note(limited, r, c.store.Read(limited, r.key+side), side)
 	}
 	end()
-	b.ReadTook(r.at.Sub(asked))
-	k.learn(b, r)
+	k.learn(b, r, asked)
 	k.accept(ctx, r, ticket)
 }
 
@@ -143,8 +142,7 @@ func (k *call[T]) readRedis(ctx context.Context, b *budget.Budget, rs []*reading
 	ticket := k.c.localTicket(limited)
 	k.look(limited, rs)
 	end()
-	b.ReadTook(rs[0].at.Sub(asked))
-	k.learn(b, rs[0])
+	k.learn(b, rs[0], asked)
 	for _, r := range rs {
 		k.accept(ctx, r, ticket)
 	}
