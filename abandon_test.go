@@ -9,6 +9,7 @@ import (
 	"github.com/stretchr/testify/require"
 
 	"github.com/corralcache/corral"
+	"github.com/corralcache/corral/internal/spawn"
 )
 
 // A fetch that stops early when its context ends, as a rows.Next loop without rows.Err does.
@@ -40,7 +41,7 @@ func TestBackgroundRefreshThatMissesWaitForIsNotCancelled(t *testing.T) {
 		l, err := corral.NewLoader(c, idKey, 10*time.Second, func(ctx context.Context, id int) (int, error) {
 			calls.Add(1)
 			select {
-			case <-time.After(time.Duration(delay.Load())):
+			case <-spawn.After(time.Duration(delay.Load())):
 				return id, nil
 			case <-ctx.Done():
 				return 0, ctx.Err()

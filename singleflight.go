@@ -12,6 +12,7 @@ import (
 	"github.com/corralcache/corral/internal/flight"
 	"github.com/corralcache/corral/internal/lease"
 	"github.com/corralcache/corral/internal/request"
+	"github.com/corralcache/corral/internal/spawn"
 )
 
 // This file is the caller's side of a miss or a refresh: it joins or starts a
@@ -165,7 +166,7 @@ func (o *origin[T]) await(ctx, soft context.Context, call *lease.Call, rs []*rea
 	each := func(ready func(*lease.Flight) <-chan struct{}, until time.Time, refreshes bool) bool {
 		var expired <-chan time.Time
 		if !until.IsZero() {
-			expired = time.After(time.Until(until))
+			expired = spawn.After(time.Until(until))
 		}
 		for i, r := range rs {
 			f, impatient := call.Waiters[i].Flight, soft.Done()

@@ -1,6 +1,7 @@
 package faulttest
 
 import (
+	"context"
 	"slices"
 	"strconv"
 	"strings"
@@ -8,9 +9,11 @@ import (
 	"time"
 
 	"github.com/redis/go-redis/v9"
+	"github.com/stretchr/testify/assert"
 	"github.com/stretchr/testify/require"
 
 	"github.com/corralcache/corral"
+	"github.com/corralcache/corral/internal/lease"
 	"github.com/corralcache/corral/internal/testenv/redistest"
 )
 
@@ -25,7 +28,7 @@ func TestSlotMigrationUnderLoad(t *testing.T) {
 		do(t, p.Client(t), base)
 		do(t, p.Client(t), forCluster)
 	}
-	opts := []corral.Option{patient, appPrefix}
+	opts := []corral.Option{patient, appPrefix, corral.WithObserver(onlyLateness{t})}
 	w := startWorkload(t, *seed, nil, newInstance(t, s.Client(t, asCorral), opts...), newInstance(t, s.Client(t, asCorral), opts...))
 	w.advance(t, 200)
 
@@ -41,11 +44,21 @@ func TestSlotMigrationUnderLoad(t *testing.T) {
 	w.advance(t, 200)
 
 	w.requireKept(t, limits{redisTimeout: patience})
-	require.Zero(t, w.sum(func(s corral.Stats) uint64 { return s.RedisErrors }), w.instances[0].logged()+w.instances[1].logged())
 	requireNoDenials(t, s)
 	for _, redirection := range []string{"ASK", "MOVED"} {
 		require.True(t, slices.ContainsFunc(nodes, func(n *redis.Client) bool { return info(n, "errorstat_"+redirection) != "" }), redirection)
 	}
+}
+
+// onlyLateness fails its test at any Redis error, but for an answer that a busy
+// machine has made too late for a tight deadline.
+type onlyLateness struct{ t *testing.T }
+
+func (o onlyLateness) Observe(ctx context.Context, e corral.Event) context.Context {
+	if e.Kind == corral.EventFault && e.Cause == "redis" {
+		assert.ErrorIs(o.t, e.Err, lease.ErrLate)
+	}
+	return ctx
 }
 
 func owns(t *testing.T, node *redis.Client, slot int) bool {

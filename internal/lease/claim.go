@@ -141,7 +141,7 @@ func (j *job) renew(ttl time.Duration) {
 			r.mu.Lock()
 			defer r.mu.Unlock()
 			if r.held > 0 {
-				r.timer.Reset(ttl/3 - time.Since(began))
+				r.timer.Reset(max(ttl/3-time.Since(began), 1)) // not 0: see spawn.After
 			}
 		})
 	})

@@ -6,6 +6,7 @@ import (
 
 	"github.com/corralcache/corral/internal/entry"
 	"github.com/corralcache/corral/internal/flight"
+	"github.com/corralcache/corral/internal/spawn"
 	"github.com/corralcache/corral/internal/store"
 )
 
@@ -66,7 +67,7 @@ func (j *job) waitForHolders() state {
 		}
 		// A dead holder's lease is taken over when it ends, not a poll later.
 		pause := j.pollPause(&d, age) + time.Duration(len(j.tasks))*50*time.Microsecond
-		polling = j.sleep(time.After(min(time.Until(polled.Add(pause/2+rand.N(pause))), soonest)), nil)
+		polling = j.sleep(spawn.After(min(time.Until(polled.Add(pause/2+rand.N(pause))), soonest)), nil)
 	}
 }
 

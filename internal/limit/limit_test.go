@@ -140,8 +140,10 @@ func TestRampDoubles(t *testing.T) {
 			r.add(Ticket[int]{Outage: true, Stalled: time.Now()}, Request{})
 		}
 		for _, want := range []int{4, 8, 16, 32, 64, 128, 256, 512, 600} {
-			r.states()
+			synctest.Wait()
+			r.mu.Lock()
 			assert.Equal(t, want, r.running.outage)
+			r.mu.Unlock()
 			time.Sleep(rampStep)
 		}
 	})

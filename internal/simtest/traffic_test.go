@@ -27,8 +27,7 @@ type load struct {
 // drive sends l to instances of f at random, and returns when every call has.
 // The calls depend only on the seed and on how many drives came before.
 func (w *world) drive(f fleet, l load) record {
-	random := rand.New(rand.NewPCG(w.drives, w.seed))
-	w.drives++
+	random := rand.New(rand.NewPCG(w.drives.Add(1)-1, w.seed))
 	gap := func() time.Duration { return time.Duration(random.ExpFloat64() / l.rate * float64(time.Second)) }
 	var calls []call
 	for at := gap(); at < l.length; at += gap() {

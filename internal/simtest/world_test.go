@@ -3,6 +3,7 @@ package simtest
 import (
 	"context"
 	"log/slog"
+	"sync/atomic"
 	"testing"
 	"testing/synctest"
 	"time"
@@ -11,6 +12,7 @@ import (
 	"github.com/stretchr/testify/require"
 
 	"github.com/corralcache/corral"
+	"github.com/corralcache/corral/internal/spawn"
 )
 
 const (
@@ -22,7 +24,7 @@ const (
 type world struct {
 	t      *testing.T
 	seed   uint64
-	drives uint64
+	drives atomic.Uint64
 	ttl    time.Duration // of the fleets made from now on
 	redis  *network
 	origin *origin
@@ -102,7 +104,7 @@ func (p period) has(at time.Duration) bool { return at >= p.from && at < p.to }
 
 func sleep(ctx context.Context, d time.Duration) error {
 	select {
-	case <-time.After(d):
+	case <-spawn.After(d):
 	case <-ctx.Done():
 	}
 	return ctx.Err()

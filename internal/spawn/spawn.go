@@ -84,3 +84,14 @@ func Signal(ch chan<- struct{}) {
 	default:
 	}
 }
+
+// After is time.After, but starts no timer that is due already. In a synctest
+// bubble, such timers can crash the race detector (golang/go#78156).
+func After(d time.Duration) <-chan time.Time {
+	if d > 0 {
+		return time.After(d)
+	}
+	due := make(chan time.Time, 1)
+	due <- time.Now()
+	return due
+}

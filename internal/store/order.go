@@ -6,6 +6,8 @@ import (
 	"sync"
 	"sync/atomic"
 	"time"
+
+	"github.com/corralcache/corral/internal/spawn"
 )
 
 // writeOrder lines up one Store's writes of each key. Batches travel on several
@@ -129,7 +131,7 @@ func (o *writeOrder) awaitDetached(ctx context.Context, key string) bool {
 	case <-t.done:
 		return true
 	case <-ctx.Done():
-	case <-time.After(time.Until(t.giveUp)):
+	case <-spawn.After(time.Until(t.giveUp)):
 	}
 	return false
 }

@@ -172,7 +172,7 @@ func (t *Transport) Close() {
 // Sleep waits for d, and reports false if ctx ends first.
 func Sleep(ctx context.Context, d time.Duration) bool {
 	select {
-	case <-time.After(d):
+	case <-spawn.After(d):
 		return true
 	case <-ctx.Done():
 		return false
