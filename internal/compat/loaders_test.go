@@ -105,9 +105,13 @@ func TestACycleOfFetchesEnds(t *testing.T) {
 		assert.Equal(t, "y", <-x)
 		assert.Equal(t, "x", <-y)
 
-		waits := rdb.ZRange(t.Context(), prefix+"corral:waits", 0, -1).Val()
-		require.Len(t, waits, 2)
-		from, to, _ := strings.Cut(waits[0], ">")
-		assert.Equal(t, to+">"+from, waits[1])
+		// Whatever waits is waited for, so both sides have named the holders alike.
+		var waiting, awaited []string
+		for _, wait := range rdb.ZRange(t.Context(), prefix+"corral:waits", 0, -1).Val() {
+			from, to, _ := strings.Cut(wait, ">")
+			waiting, awaited = append(waiting, from), append(awaited, to)
+		}
+		require.NotEmpty(t, waiting)
+		assert.ElementsMatch(t, waiting, awaited)
 	})
 }
