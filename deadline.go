@@ -52,12 +52,12 @@ func (k *call[T]) learn(b *budget.Budget, r *reading[T], asked entry.Time) {
 	}
 }
 
-// limitRead returns the context for a read of Redis, and a function to call after it.
-func (c *Cache) limitRead(ctx context.Context, b *budget.Budget) (limited context.Context, end context.CancelFunc) {
+// limitRead returns the context for a read of Redis. Pass it to budget.End afterwards.
+func (c *Cache) limitRead(ctx context.Context, b *budget.Budget) context.Context {
 	if until := b.ReadEnd(); !until.IsZero() && c.redis != nil {
-		return context.WithDeadlineCause(ctx, until, lease.ErrLate)
+		return budget.Limit(ctx, until)
 	}
-	return ctx, func() {}
+	return ctx
 }
 
 // wantedUntil returns when callers like b's will have given up on the first of rs, if it is not refreshed.

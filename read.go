@@ -108,14 +108,14 @@ func (k *call[T]) read(ctx context.Context, r *reading[T], kept *local.Copy, now
 // readOne reads one key from Redis, for as long as b allows.
 func (k *call[T]) readOne(ctx context.Context, b *budget.Budget, r *reading[T]) {
 	c, asked := k.c, k.c.clock.Now()
-	limited, end := c.limitRead(ctx, b)
+	limited := c.limitRead(ctx, b)
 	r.began = c.fetches.Flights.Stamp()
 	ticket := c.localTicket(limited)
 	k.note(limited, r, c.store.Read(limited, r.key), "")
 	if side := k.sideOf(r); side != "" {
 		k.note(limited, r, c.store.Read(limited, r.key+side), side)
 	}
-	end()
+	budget.End(limited)
 	k.learn(b, r, asked)
 	k.accept(ctx, r, ticket)
 }
@@ -138,10 +138,10 @@ func (k *call[T]) readRedis(ctx context.Context, b *budget.Budget, rs []*reading
 	}
 	k.begin(ctx, b, rs[0].key)
 	asked := k.c.clock.Now()
-	limited, end := k.c.limitRead(ctx, b)
+	limited := k.c.limitRead(ctx, b)
 	ticket := k.c.localTicket(limited)
 	k.look(limited, rs)
-	end()
+	budget.End(limited)
 	k.learn(b, rs[0], asked)
 	for _, r := range rs {
 		k.accept(ctx, r, ticket)
@@ -178,12 +178,12 @@ func (k *call[T]) note(ctx context.Context, r *reading[T], got store.Reading, si
 	if got.Err == nil || errors.Is(got.Err, store.ErrPending) || r.freshness < lease.Fallback {
 		r.entry, r.side = got.Entry, side
 	}
-	switch {
-	case got.Err == nil:
+	switch caller, _ := budget.Split(ctx); {
+	case got.Err == nil, caller.Err() != nil:
 	case ctx.Err() == nil:
-		k.c.report.StoreFailed(ctx, r.key, got.Err)
-	case errors.Is(context.Cause(ctx), lease.ErrLate):
-		k.c.report.StoreFailed(ctx, r.key, lease.ErrLate)
+		k.c.report.StoreFailed(caller, r.key, got.Err)
+	default:
+		k.c.report.StoreFailed(caller, r.key, lease.ErrLate)
 	}
 	r.readErr, r.at, r.local, r.replica = got.Err, k.c.clock.Now(), false, got.Replica
 	r.freshness = k.judge(&r.entry, r.at)

@@ -17,6 +17,7 @@ import (
 
 	"github.com/redis/go-redis/v9"
 
+	"github.com/corralcache/corral/internal/budget"
 	"github.com/corralcache/corral/internal/entry"
 	"github.com/corralcache/corral/internal/spawn"
 )
@@ -53,7 +54,7 @@ type Transport struct {
 // New returns a Transport. It does not wait for Redis.
 func New(client redis.UniversalClient, cfg Config) *Transport {
 	t := &Transport{cfg: cfg, client: client}
-	t.calls.New = func() any { return &call{done: make(chan struct{}, 1)} }
+	t.calls.New = func() any { return &call{done: make(chan struct{}, 1), late: time.NewTimer(time.Hour)} }
 	t.goroutines = spawn.NewGroup(redis.WithoutCache(context.Background()))
 	t.ctx = t.goroutines.Context()
 	t.initRoutes()
@@ -64,11 +65,18 @@ func New(client redis.UniversalClient, cfg Config) *Transport {
 type call struct {
 	left atomic.Int64
 	done chan struct{}
-	one  Command // here, so that a hit need not allocate it
+	one  Command     // here, so that a hit need not allocate it
+	late *time.Timer // likewise
 }
 
 func (c *call) wait(ctx context.Context) error {
-	if ctx.Done() == nil {
+	var late <-chan time.Time
+	ctx, until := budget.Split(ctx)
+	if !until.IsZero() {
+		c.late.Reset(max(time.Until(until), 1)) // not 0: see spawn.After
+		defer c.late.Stop()
+		late = c.late.C
+	} else if ctx.Done() == nil {
 		<-c.done
 		return nil
 	}
@@ -77,6 +85,8 @@ func (c *call) wait(ctx context.Context) error {
 		return nil
 	case <-ctx.Done():
 		return ctx.Err()
+	case <-late:
+		return context.DeadlineExceeded
 	}
 }
 
