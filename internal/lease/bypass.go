@@ -110,11 +110,12 @@ func (j *job) endUnlessMiss(t *task, why error) {
 
 // lookAgain reads the keys that have no lease, after a wait in the queue. A lease
 // shows that a key has not changed. Without one, the value may have arrived meanwhile.
-func (j *job) lookAgain() {
+// Keys that Redis has failed are read only if their shard is back.
+func (j *job) lookAgain(shardBack bool) {
 	var tasks []*task
 	var keys []string
 	for i := range j.tasks {
-		if t := &j.tasks[i]; t.Token == 0 && t.Purpose == flight.Miss && !t.bypass.withoutRedis() {
+		if t := &j.tasks[i]; t.Token == 0 && t.Purpose == flight.Miss && (shardBack || !t.bypass.withoutRedis()) {
 			tasks, keys = append(tasks, t), append(keys, t.Key)
 		}
 	}

@@ -42,7 +42,7 @@ func (j *job) queue() state {
 		case state == limit.Started:
 			j.ticket, j.tasks = ticket, ticket.Items
 			if j.Flights.Notify(flightsOf(j.tasks), j.wake); patience != nil {
-				j.lookAgain()
+				j.lookAgain(reread)
 			}
 			return fetching
 		case state == limit.Merged:
