@@ -4,6 +4,7 @@ import (
 	"cmp"
 	"context"
 	"errors"
+	"slices"
 	"time"
 
 	"github.com/corralcache/corral/internal/budget"
@@ -142,7 +143,8 @@ func (k *call[T]) readRedis(ctx context.Context, b *budget.Budget, rs []*reading
 	ticket := k.c.localTicket(limited)
 	k.look(limited, rs)
 	budget.End(limited)
-	k.learn(b, rs[0], asked)
+	answered := slices.IndexFunc(rs, func(r *reading[T]) bool { return r.readErr == nil }) // one shard may be away
+	k.learn(b, rs[max(answered, 0)], asked)
 	for _, r := range rs {
 		k.accept(ctx, r, ticket)
 	}

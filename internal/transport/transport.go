@@ -54,7 +54,11 @@ type Transport struct {
 // New returns a Transport. It does not wait for Redis.
 func New(client redis.UniversalClient, cfg Config) *Transport {
 	t := &Transport{cfg: cfg, client: client}
-	t.calls.New = func() any { return &call{done: make(chan struct{}, 1), late: time.NewTimer(time.Hour)} }
+	t.calls.New = func() any {
+		c := &call{done: make(chan struct{}, 1), late: time.NewTimer(time.Hour)}
+		c.late.Stop()
+		return c
+	}
 	t.goroutines = spawn.NewGroup(redis.WithoutCache(context.Background()))
 	t.ctx = t.goroutines.Context()
 	t.initRoutes()
@@ -80,13 +84,17 @@ func (c *call) wait(ctx context.Context) error {
 		<-c.done
 		return nil
 	}
-	select {
-	case <-c.done:
-		return nil
-	case <-ctx.Done():
-		return ctx.Err()
-	case <-late:
-		return context.DeadlineExceeded
+	for {
+		select {
+		case <-c.done:
+			return nil
+		case <-ctx.Done():
+			return ctx.Err()
+		case <-late:
+			if time.Until(until) <= 0 { // under GODEBUG=asynctimerchan=1, the tick may be an earlier call's
+				return context.DeadlineExceeded
+			}
+		}
 	}
 }
 
