@@ -77,6 +77,7 @@ func (o *origin[T]) fetchUncached(ctx context.Context, rs []*reading[T]) {
 		for i, r := range some {
 			if fetched.Err == nil {
 				o.useResult(r, &fetched.Results[i], true)
+				o.c.passOnTags(ctx, &r.entry)
 			} else {
 				r.fail(fetched.Err)
 				r.absent = !o.batch && fetched.Outcome == lease.NotFound

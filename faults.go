@@ -6,10 +6,12 @@ import (
 	"errors"
 	"fmt"
 	"log/slog"
+	"strings"
 	"sync/atomic"
 	"time"
 
 	"github.com/corralcache/corral/internal/codec"
+	"github.com/corralcache/corral/internal/entry"
 	"github.com/corralcache/corral/internal/lease"
 	"github.com/corralcache/corral/internal/store"
 )
@@ -65,6 +67,9 @@ type faultLog struct {
 }
 
 func (r *reporter) StoreFailed(ctx context.Context, key string, err error) {
+	if strings.HasPrefix(key, entry.TagPrefix) {
+		key = "" // a tag is not to become a group
+	}
 	switch {
 	case errors.Is(err, store.ErrPending): // the failed write was reported
 	case errors.Is(err, store.ErrTooLarge):

@@ -2,6 +2,7 @@ package corral
 
 import (
 	"context"
+	"strings"
 	"time"
 
 	"github.com/corralcache/corral/internal/codec"
@@ -59,6 +60,7 @@ func plainHit[T any](ctx context.Context, c *Cache, key string, kept *local.Copy
 		values, _ := codec.For[T](c.defaults.codec) // it made the copy
 		*value = values.Copy(decoded)
 	}
+	c.passOnTags(ctx, &kept.Entry)
 	c.local.CountHit()
 	if len(c.observers) > 0 {
 		c.report.observe(ctx, Event{Kind: EventRequest, Key: key, Group: kept.Group, Outcome: "local", Duration: max(now.Sub(kept.Entry.Written), 0)})
@@ -118,7 +120,7 @@ func (k *call[T]) newCopy(key string, e entry.Entry, decoded *T) *local.Copy {
 			value = k.values.Copy(decoded)
 		}
 		if kept = local.Holding(value, k.values.Size(&value, &e)); copies && k.verified == 0 { // which compares the payloads
-			e.Payload, kept.Bare = "", true
+			e.Payload, e.Tags, kept.Bare = "", entry.Tags(strings.Clone(string(e.Tags))), true // they share an allocation
 		}
 		kept.Shared = k.values.Type.Flat || k.shared
 		if k.plain && !k.countsReads() && k.verified == 0 && !e.Provisional() {

@@ -16,7 +16,7 @@ import (
 )
 
 // WithReplicaLag says that a fetch may read a replica that is up to d behind. A write then
-// marks its key for d, whether that is cached or not. A value whose fetch begins in that time
+// marks its key or tag for d, whether that is cached or not. A value whose fetch begins in that time
 // lasts at most 1 s, with no stale window, and [RecentlyChanged] is true in the fetch.
 //
 // Give it to every instance that writes. [Cache.DeletePrefix] and [Refresh] mark nothing.
@@ -27,6 +27,9 @@ func WithReplicaLag(d time.Duration) Option {
 // RecentlyChanged reports, inside a fetch, whether a replica may not have the last write of
 // its key yet (see [WithReplicaLag]). The fetch should then ask the primary, so that users
 // read their own writes. In a batch it is true if that holds for any id.
+//
+// The same goes for the tags of the key's last entry, and those that the fetch has so far.
+// For the latter it reads Redis, so call [Tag] first, and RecentlyChanged once.
 //
 // It is also true inside a [Cache.Transaction], and in any fetch of a key that one has
 // written, until shortly after its end.

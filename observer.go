@@ -69,7 +69,7 @@ const (
 	EventLockWait
 
 	// EventWrite is an attempt to store. Cause is the fetch's, or "set". Outcome
-	// is "stored", with the TTL as Duration (0 for none), or "revoked".
+	// is "stored", with the TTL as Duration (0 for none), or "revoked" (by a write of the key or a tag).
 	EventWrite
 
 	// EventReadRate follows a write if reads are being counted. Count is the key's
@@ -92,6 +92,13 @@ const (
 
 	// EventMismatch is a value that [WithVerification] found to have changed with no write of its key.
 	EventMismatch
+
+	// EventDeleteTags is a call of [Cache.DeleteTags] for Count tags.
+	EventDeleteTags
+
+	// EventTagMiss comes with the EventRequest of a miss that found an entry whose
+	// tag was deleted, or had lost its key.
+	EventTagMiss
 )
 
 // observe tells the observers of e, and returns the context they made of ctx.

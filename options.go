@@ -49,6 +49,7 @@ type settings struct {
 	notFound               error
 	notFoundTTL            time.Duration
 	codec                  Codec
+	tagger                 any    // of WithTags: a func(T) []string
 	tiers                  []Tier // nil unless TTLs are adaptive
 	hotRate, maxBatch      int
 	version                uint16

@@ -1,6 +1,7 @@
 package corral
 
 import (
+	"cmp"
 	"context"
 	"errors"
 	"time"
@@ -114,15 +115,17 @@ func (o *origin[T]) Bind(ids []any, keys []string) func(context.Context) lease.F
 // encodeFetched encodes v and decodes it again. That gives the first caller what
 // later ones will get, and keeps out of Redis what nobody could read.
 func (k *call[T]) encodeFetched(v T) flight.Result {
+	tags, refused := k.tagsOf(v)
 	e, err := k.encode(&v)
 	var decoded *T
 	if err == nil {
 		decoded, err = k.values.Decode(&e)
 	}
 	if err != nil {
-		return flight.Result{Value: &v, Unstorable: err}
+		return flight.Result{Entry: entry.Entry{Tags: tags}, Value: &v, Unstorable: err}
 	}
-	return flight.Result{Entry: e, Value: decoded, Unstorable: k.values.Fits(&e)}
+	e.Tags = tags
+	return flight.Result{Entry: e, Value: decoded, Unstorable: cmp.Or(k.values.Fits(&e), refused)}
 }
 
 func (o *origin[T]) Judge(e *entry.Entry, now entry.Time) lease.Freshness {

@@ -44,6 +44,9 @@ func (k *call[T]) init(c *Cache, ttl time.Duration, opts []EntryOption) (err err
 		}
 		c.startFeatures(&k.settings)
 	}
+	if err := k.checkTagger(); err != nil {
+		return err
+	}
 	if k.values, err = codec.For[T](k.codec); err != nil {
 		return errors.New("corral: " + err.Error())
 	}
@@ -77,6 +80,7 @@ type reading[T any] struct {
 
 	refresh  bool  // it is a hit that is to refresh the entry
 	missed   bool  // it was not there when the caller first looked
+	tagMiss  bool  // because of a tag
 	fetchErr error // is returned unless there is still a stale value to serve
 	value    T
 	err      error
@@ -192,7 +196,7 @@ func (k *call[T]) note(ctx context.Context, r *reading[T], got store.Reading, si
 		k.c.report.StoreFailed(caller, r.key, lease.ErrLate)
 	}
 	r.readErr, r.at, r.local, r.replica = got.Err, k.c.clock.Now(), false, got.Replica
-	r.freshness = k.judge(&r.entry, r.at)
+	r.freshness, r.tagMiss = k.judge(&r.entry, r.at), r.tagMiss || got.TagDeleted
 }
 
 // accept decodes r's entry if it is of use, and offers it to the local tier.

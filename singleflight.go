@@ -199,6 +199,7 @@ func (o *origin[T]) collect(ctx context.Context, r *reading[T], call *lease.Call
 		o.useResult(r, res, o.c.local == nil && w.Flight.Unshared())
 	case res != nil && res.Definitive:
 		r.fail(res.Err)
+		r.entry.Tags = res.Entry.Tags // for a fetch around this call
 		r.missed, r.absent = true, !o.batch && o.outcomeOf(res.Err) == lease.NotFound
 	case r.refresh:
 		if o.runOut(&r.entry, &call.Budget) {

@@ -41,6 +41,9 @@ type Stats struct {
 	Evictions uint64 // entries that NewInMemory dropped before their time, to make room
 
 	Mismatches uint64 // values that WithVerification found to have changed with no write of their key
+
+	DeletedTags uint64 // given to DeleteTags
+	TagMisses   uint64 // misses that found an entry whose tag was deleted, or had lost its key
 }
 
 // reporter is the state behind Stats, the log and the observers. Its exported
@@ -51,7 +54,7 @@ type reporter struct {
 
 	redisHits, staleHits, notFoundHits, misses, coalesced          atomic.Uint64
 	fetches, refreshes, fetchErrors, lockWaits, takeovers, revoked atomic.Uint64
-	evictions, mismatches                                          atomic.Uint64
+	evictions, mismatches, deletedTags, tagMisses                  atomic.Uint64
 
 	faults      [faultKinds]faultLog
 	negativeTTL atomic.Bool // has been warned of
@@ -90,6 +93,8 @@ func (c *Cache) Stats() Stats {
 		OpenBreakers:   c.store.OpenBreakers(),
 		Evictions:      r.evictions.Load(),
 		Mismatches:     r.mismatches.Load(),
+		DeletedTags:    r.deletedTags.Load(),
+		TagMisses:      r.tagMisses.Load(),
 	}
 	s.Hits = r.redisHits.Load() + s.LocalHits + s.StaleHits + s.NotFoundHits
 	return s
@@ -101,13 +106,17 @@ func (k *call[T]) served(ctx context.Context, r *reading[T]) {
 	if r.entry.Provisional() {
 		lease.ReadProvisional(ctx)
 	}
+	k.c.passOnTags(ctx, &r.entry)
 	var outcome string
 	switch {
 	case r.freshness == lease.Stale:
 		report.staleHits.Add(1)
 		outcome = "stale"
 	case r.freshness != lease.Fresh || r.missed:
-		report.misses.Add(1)
+		if report.misses.Add(1); r.tagMiss {
+			report.tagMisses.Add(1)
+			report.observe(ctx, Event{Kind: EventTagMiss, Key: r.key})
+		}
 		outcome = "miss"
 	case r.entry.Kind == entry.NotFound:
 		report.notFoundHits.Add(1)

@@ -16,8 +16,8 @@ import (
 // less. Like [Cache.Delete], it stops fetches that are under way from storing
 // their results.
 //
-// If Redis fails or value cannot be encoded, Set returns the error and deletes the
-// old entry, as Delete would. If ctx ends first, Set returns
+// If Redis fails, value cannot be encoded or its tags are past the limits, Set returns
+// the error and deletes the old entry, as Delete would. If ctx ends first, Set returns
 // ctx's error and the write is carried out all the same.
 func Set[T any](ctx context.Context, c *Cache, key string, value T, ttl time.Duration, opts ...EntryOption) error {
 	var k call[T]
@@ -33,6 +33,9 @@ func (k *call[T]) set(ctx context.Context, key string, value T) error {
 		return c.Delete(ctx, key)
 	}
 	e, err := k.encode(&value)
+	if err == nil {
+		e.Tags, err = k.tagsToSet(value)
+	}
 	if err = cmp.Or(err, k.values.Fits(&e)); err != nil {
 		return errors.Join(fmt.Errorf("corral: set: %w", err), c.Delete(ctx, key))
 	}

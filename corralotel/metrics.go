@@ -22,6 +22,7 @@ type metrics struct {
 	labels labelSets
 
 	requests, coalesced, fetchedKeys, writes, evictions, mismatches, faults metric.Int64Counter
+	deletedTags, tagMisses                                                  metric.Int64Counter
 	age, ttl, readRate, fetchDuration, lockWaitDuration                     metric.Float64Histogram
 	activeFetches                                                           metric.Int64UpDownCounter
 	scheduledSuccess                                                        metric.Float64Gauge
@@ -53,9 +54,11 @@ func newMetrics(meter metric.Meter, common []attribute.KeyValue) (*metrics, erro
 		activeFetches:    b.upDown("corral.fetch.active", "{fetch}", "Calls to the origin that are running."),
 		lockWaitDuration: b.histogram("corral.lock_wait.duration", "s", "Duration of waits for another holder of a key's lock.", waitBuckets),
 
-		writes:           b.counter("corral.writes", "{write}", "Entries stored, or revoked by a Delete or Set during their fetch."),
+		writes:           b.counter("corral.writes", "{write}", "Entries stored, or revoked by a Delete, DeleteTags or Set during their fetch."),
 		evictions:        b.counter("corral.evictions", "{entry}", "Entries that an in-memory cache dropped before their time, to make room."),
 		mismatches:       b.counter("corral.mismatches", "{entry}", "Values that WithVerification found to have changed with no write of their key."),
+		deletedTags:      b.counter("corral.tag.deletes", "{tag}", "Tags given to DeleteTags."),
+		tagMisses:        b.counter("corral.tag.misses", "{request}", "Misses that found an entry whose tag was deleted, or had lost its key."),
 		ttl:              b.histogram("corral.entry.ttl", "s", "TTL of the entries stored with one, after jitter.", lifeBuckets),
 		scheduledSuccess: b.gauge("corral.scheduled_refresh.last_success", "s", "Unix time at which KeepFresh last stored an entry."),
 
@@ -102,6 +105,10 @@ func (m *metrics) record(ctx context.Context, e *corral.Event) {
 		m.evictions.Add(ctx, 1, of(group).add...)
 	case corral.EventMismatch:
 		m.mismatches.Add(ctx, 1, of(group).add...)
+	case corral.EventDeleteTags:
+		m.deletedTags.Add(ctx, int64(e.Count), of(labels{}).add...)
+	case corral.EventTagMiss:
+		m.tagMisses.Add(ctx, 1, of(group).add...)
 	case corral.EventReadRate:
 		m.readRate.Record(ctx, float64(e.Count)/60, of(group).record...)
 	case corral.EventFault:

@@ -72,6 +72,10 @@ func (c *Collector) Observe(ctx context.Context, e corral.Event) context.Context
 		c.evictions.WithLabelValues(e.Group).Inc()
 	case corral.EventMismatch:
 		c.mismatches.WithLabelValues(e.Group).Inc()
+	case corral.EventDeleteTags:
+		c.deletedTags.Add(float64(e.Count))
+	case corral.EventTagMiss:
+		c.tagMisses.WithLabelValues(e.Group).Inc()
 	case corral.EventReadRate:
 		c.readRate.WithLabelValues(e.Group).Observe(float64(e.Count) / 60)
 	case corral.EventFault:
@@ -124,6 +128,7 @@ func (c *Collector) group(name string) *requests {
 	}
 	c.coalesced.WithLabelValues(name)
 	c.mismatches.WithLabelValues(name)
+	c.tagMisses.WithLabelValues(name)
 	g, _ := c.groups.LoadOrStore(name, newRequests())
 	return g.(*requests)
 }

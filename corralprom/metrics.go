@@ -26,6 +26,8 @@ type metrics struct {
 	coalesced, fetches, fetchedKeys, lockWaits, writes, evictions, mismatches, faults *prometheus.CounterVec
 	ttl, readRate, fetchDuration, lockWaitDuration                                    *prometheus.HistogramVec
 	inFlight, scheduledSuccess, scheduledExpiry                                       *prometheus.GaugeVec
+	tagMisses                                                                         *prometheus.CounterVec
+	deletedTags                                                                       prometheus.Counter
 	openBreakers, pendingDeletes                                                      prometheus.Gauge
 }
 
@@ -51,11 +53,15 @@ func newMetrics() metrics {
 		"Duration of waits for another holder of a key's lock.", waitBuckets, "group")
 
 	m.writes = m.counter("corral_writes_total",
-		"Entries stored, or revoked by a Delete or Set during their fetch.", "group", "cause", "outcome")
+		"Entries stored, or revoked by a Delete, DeleteTags or Set during their fetch.", "group", "cause", "outcome")
 	m.evictions = m.counter("corral_evictions_total",
 		"Entries that an in-memory cache dropped before their time, to make room.", "group")
 	m.mismatches = m.counter("corral_mismatches_total",
 		"Values that WithVerification found to have changed with no write of their key.", "group")
+	m.deletedTags = m.counter("corral_deleted_tags_total",
+		"Tags given to DeleteTags.").WithLabelValues()
+	m.tagMisses = m.counter("corral_tag_misses_total",
+		"Misses that found an entry whose tag was deleted, or had lost its key.", "group")
 	m.ttl = m.histogram("corral_entry_ttl_seconds",
 		"TTL of the entries stored with one, after jitter.", lifeBuckets[:], "group")
 	m.scheduledSuccess = m.gauge("corral_scheduled_refresh_last_success_timestamp_seconds",

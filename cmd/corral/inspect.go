@@ -16,8 +16,8 @@ import (
 
 const inspectHelp = `Usage: corral inspect [flags] KEY
 
-Shows the state, age, TTL, fetch cost, version, size, lease and mark of one key,
-and never its value. Exits with 3 if there is no such key.
+Shows the state, age, TTL, fetch cost, version, size, lease, mark and tags of one
+key, and never its value. Exits with 3 if there is no such key.
 `
 
 // An inspection is a key's description. Times are in seconds, and what does not apply is left out.
@@ -38,6 +38,32 @@ type inspection struct {
 	RetryAfter *float64 `json:"retry_after_seconds,omitempty"`
 	Unsettled  *float64 `json:"unsettled_seconds,omitempty"`
 	Outdated   bool     `json:"outdated,omitempty"`
+
+	Tags []tagInspection `json:"tags,omitempty"`
+}
+
+type tagInspection struct {
+	Tag       string   `json:"tag"`
+	State     string   `json:"state"`
+	Unsettled *float64 `json:"unsettled_seconds,omitempty"`
+}
+
+// inspectTags describes e's tags, and reports whether they all hold.
+func inspectTags(e *entry.Entry, states map[string]entry.TagState, now entry.Time) (tags []tagInspection, hold bool) {
+	hold = true
+	for tag, token := range e.Tags.All() {
+		t, state := tagInspection{Tag: tag, State: "current"}, states[tag]
+		if state.Token == 0 {
+			t.State, hold = "missing", false
+		} else if state.Token != token {
+			t.State, hold = "deleted", false
+		}
+		if state.Unsettled > now {
+			t.Unsettled = new(state.Unsettled.Sub(now).Seconds())
+		}
+		tags = append(tags, t)
+	}
+	return tags, hold
 }
 
 func inspect(ctx context.Context, args []string, stdout, stderr io.Writer) error {
@@ -94,6 +120,9 @@ func newInspection(key string, d *store.Description, now entry.Time) inspection 
 		}
 	}
 
+	var tagsHold bool
+	in.Tags, tagsHold = inspectTags(e, d.Tags, now)
+
 	switch {
 	case d.Type == "none":
 		in.State = "absent"
@@ -107,6 +136,8 @@ func newInspection(key string, d *store.Description, now entry.Time) inspection 
 		in.State = "blank"
 	case !e.Answers():
 		in.State = "corrupt"
+	case !tagsHold:
+		in.State = "invalidated"
 	case e.Expired(now):
 		in.State = "expired"
 	default:
@@ -178,5 +209,12 @@ func (in *inspection) text() string {
 	}
 	line("retry in", span(in.RetryAfter, ""))
 	line("unsettled", span(in.Unsettled, ""))
+	for _, t := range in.Tags {
+		text := fmt.Sprintf("%q: %s", t.Tag, t.State)
+		if t.Unsettled != nil {
+			text += ", unsettled for " + span(t.Unsettled, "")
+		}
+		line("tag", text)
+	}
 	return b.String()
 }

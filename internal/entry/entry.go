@@ -44,6 +44,7 @@ const (
 	flagShaped
 	FlagMarked // the retry-after field holds Unsettled
 	FlagOutdated
+	flagTagged
 )
 
 // Kind says what a key holds.
@@ -86,8 +87,20 @@ type Entry struct {
 	Token    uint64 // of the lease; 0 if there is none, and even if an Expire has come since its claim
 	Deadline Time
 
+	Tags    Tags
 	Payload string
 }
+
+// Size returns how many bytes e takes when it is stored.
+func (e *Entry) Size() int {
+	if !e.Tagged() {
+		return HeaderSize + len(e.Payload)
+	}
+	return HeaderSize + taggedHead + len(e.Tags) + len(e.Payload)
+}
+
+// Tagged reports whether e is an answer that has tags.
+func (e *Entry) Tagged() bool { return e.Tags != "" && e.Answers() }
 
 // NewToken returns a random lease token or entry ID. It is never 0.
 func NewToken() uint64 { return rand.Uint64() | 1 }
@@ -122,7 +135,7 @@ func (e *Entry) Encode(ahead Time) string {
 	}
 	be.PutUint16(h[atVersion:], e.Version)
 	be.PutUint32(h[atCodec:], e.Codec)
-	be.PutUint32(h[atLength:], uint32(len(e.Payload)))
+	be.PutUint32(h[atLength:], uint32(e.Size()-HeaderSize))
 	be.PutUint64(h[AtID:], e.ID)
 	be.PutUint64(h[AtWritten:], uint64(e.Written.shift(ahead)))
 	be.PutUint64(h[AtExpiry:], uint64(e.Expiry.shift(ahead)))
@@ -142,8 +155,15 @@ func (e *Entry) Encode(ahead Time) string {
 		be.PutUint64(h[AtExpiry:], longAgo)
 	}
 	var whole strings.Builder
-	whole.Grow(HeaderSize + len(e.Payload))
-	whole.Write(h[:])
+	whole.Grow(e.Size())
+	if e.Tagged() {
+		head := e.writeTagged(&h)
+		whole.Write(h[:])
+		whole.Write(head[:])
+		whole.WriteString(string(e.Tags))
+	} else {
+		whole.Write(h[:])
+	}
 	whole.WriteString(e.Payload)
 	return whole.String()
 }
@@ -177,8 +197,9 @@ func Decode(s string, ahead Time) Entry {
 		Payload:    s[HeaderSize:],
 	}
 	whole := int64(be.Uint32(h[atLength:])) == int64(len(e.Payload))
-	if e.Kind != Claimed && (!e.Answers() || !whole) {
-		e.Kind, e.Payload = Corrupt, ""
+	tagged := h[AtFlags]&flagTagged != 0
+	if e.Kind != Claimed && (!whole || tagged && !e.readTagged() || !e.Answers()) {
+		e.Kind, e.Tags, e.Payload = Corrupt, "", ""
 	}
 	if e.Kind == NotFound && e.Written == 0 && be.Uint64(h[AtExpiry:]) == longAgo {
 		e.Kind, e.Expiry = Blank, 0

@@ -52,6 +52,9 @@ type Fetch[O comparable] struct {
 	over        bool
 }
 
+// Began returns the stamp of run's Begin.
+func (run *Fetch[O]) Began() Stamp { return run.began }
+
 // Choose fills in whose function is to run for flights: that of the first caller
 // who is still there. It leaves out the flights that the function is not for. If
 // nobody is there, that is all of them.

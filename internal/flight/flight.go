@@ -11,6 +11,7 @@
 package flight
 
 import (
+	"cmp"
 	"context"
 	"strings"
 	"sync"
@@ -139,6 +140,7 @@ type Flight[O comparable] struct {
 
 	prior    [2]uint64 // the ID and the token that its starter saw
 	result   Result
+	final    atomic.Pointer[Result] // in place of result, once its tags are confirmed
 	unstored error
 	shared   bool
 	answered chan struct{}
@@ -161,6 +163,7 @@ type Result struct {
 	Fetched bool  // the origin was asked
 	Batch   bool  // by a function that takes many ids
 	ReadAt  Stamp // if Entry was read from Redis, the stamp before that
+	TagsAt  Stamp // no tag of a fetched Entry was deleted before this
 }
 
 // SetResult sets f's result, once.
@@ -169,12 +172,19 @@ func (f *Flight[O]) SetResult(r Result) {
 	close(f.answered)
 }
 
+// Confirm changes the entry of f's result to e, which has its tags' tokens, and its TagsAt to at.
+func (f *Flight[O]) Confirm(e *entry.Entry, at Stamp) {
+	final := f.result
+	final.Entry, final.TagsAt = *e, at
+	f.final.Store(&final)
+}
+
 // Result returns f's result, or nil if it has none yet.
 func (f *Flight[O]) Result() *Result {
 	if !closed(f.answered) {
 		return nil
 	}
-	return &f.result
+	return cmp.Or(f.final.Load(), &f.result)
 }
 
 // Answered is closed when f has its result, which may not be stored yet.

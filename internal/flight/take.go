@@ -55,6 +55,7 @@ func (t *Table[O]) Take(w *Waiter[O]) *Result {
 	c, res := w.call, w.Flight.Result()
 	switch {
 	case res == nil:
+	case res.Entry.Tags != "" && !w.current(max(res.TagsAt, res.ReadAt)): // DeleteTags leaves the key's ID and token as they are
 	case res.Err != nil:
 		if !t.errsForAnother(w, res) {
 			return res

@@ -42,6 +42,8 @@ type Fetched struct {
 	hurried  bool          // likewise
 	suspects int           // likewise
 	overdue  bool          // it was abandoned for taking too long
+	tags     entry.Tags    // of all its results
+	tagsErr  error         // why they are refused
 }
 
 // Failed reports whether the origin was asked and gave no answer.
@@ -57,6 +59,8 @@ type running struct {
 	flight.Fetch[*Origin]
 	runner   *Runner
 	ticket   local.Ticket // from before it began
+	moment   store.Moment // likewise
+	tags     fetchTags
 	report   Report
 	began    time.Time
 	took     time.Duration
@@ -101,10 +105,10 @@ func ExpireAt(ctx context.Context, t time.Time) {
 	}
 }
 
-// Unsettled reports whether ctx's fetch is of a key that had a mark when it began.
+// Unsettled reports whether ctx's fetch is of a key that had a mark when it began, or has a tag that has one.
 func Unsettled(ctx context.Context) bool {
 	run, ok := ctx.Value(runningKey{}).(*running)
-	return ok && run.Unsettled
+	return ok && (run.Unsettled || run.tagsUnsettled(ctx))
 }
 
 // ReadProvisional notes that ctx's fetch, if it has one, has been given a provisional value.
@@ -274,11 +278,12 @@ func (j *job) reportStart() {
 	} else {
 		run.Values = j.Reporter.FetchStarting(j.call.Ctx, run.report)
 	}
-	run.ticket, run.began = j.Local.Ticket(), time.Now()
+	run.ticket, run.moment, run.began = j.Local.Ticket(), j.entries.Moment(), time.Now()
 }
 
 func (j *job) reportEnd(f Fetched) {
 	run := j.running
+	f.tags, f.tagsErr = run.tags.get()
 	j.fetched, run.took = f, time.Since(run.began)
 	j.Reporter.FetchEnded(run.Values, run.report, &j.fetched, run.took)
 }

@@ -36,6 +36,7 @@ func (j *job) store() state {
 	}
 
 	ticket := j.Local.WriteTicket()
+	writes, writers, releases = j.confirmTags(writes, writers, releases)
 	j.entries.Commit(writes)
 	for _, t := range j.tasks {
 		t.renewal.drop()
@@ -66,6 +67,7 @@ func (j *job) prepareWrite(t *task, i int) (w store.Write, unstored error) {
 		res = f.Results[i]
 	}
 	res.Fetched, res.Batch = f.Outcome != "" && f.Outcome != Abandoned, j.call.Batch
+	j.tagResult(&res)
 	w = store.Write{Lease: store.Lease{Key: t.Key, Token: t.Token}, Filling: !t.Seen.Answers() && t.Purpose != flight.Replace, Revoked: &t.Revoked}
 	w.IfAbsent = w.Filling && t.Seen.Kind == entry.Absent
 
@@ -149,6 +151,7 @@ func (j *job) withhold(t *task, why error) store.Release {
 	case bypassed && t.bypass.withoutRedis() && j.Local != nil && t.Key == t.Name:
 		kept := j.call.Origin.LocalCopy(t.Name, res)
 		kept.Until = min(kept.Until, now.Add(local.UnconfirmedFor))
+		kept.Entry.Tags = kept.Entry.Tags.Void() // nothing confirms them, so what is built from the copy is not to be stored
 		j.Local.Put(t.Name, j.running.ticket, kept)
 	default:
 		j.notStored(t, why)

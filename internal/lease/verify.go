@@ -43,6 +43,7 @@ func (j *job) compare(t *task, res *flight.Result, w *store.Write) {
 func (j *job) awaitWrites(tasks []*task, writes []store.Write) {
 	var keys, paths []string
 	var ids []uint64
+	var tags []entry.Tags
 	for i, t := range tasks {
 		if w := &writes[i]; t.changed != nil && w.Err == nil && !w.Shortened {
 			id := w.Entry.ID
@@ -50,6 +51,7 @@ func (j *job) awaitWrites(tasks []*task, writes []store.Write) {
 				id, _ = (&Side{Suffix: t.Key[len(t.Name):]}).parts()
 			}
 			keys, paths, ids = append(keys, t.Name), append(paths, *t.changed), append(ids, id)
+			tags = append(tags, t.Seen.Tags+w.Entry.Tags)
 		}
 	}
 	r := j.Runner
@@ -63,7 +65,10 @@ func (j *job) awaitWrites(tasks []*task, writes []store.Write) {
 			return
 		}
 		for i, got := range r.entries.ReadMany(r.Goroutines.Context(), keys) {
-			if got.Entry.ID == ids[i] { // after an error the entry is absent
+			if got.Entry.ID != ids[i] { // after an error the entry is absent
+				continue
+			}
+			if got = r.entries.ReadTags(r.Goroutines.Context(), tags[i]); got.Err == nil && !got.TagDeleted {
 				r.Reporter.Mismatch(keys[i], paths[i])
 			}
 		}

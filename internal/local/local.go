@@ -18,13 +18,13 @@ import (
 
 // overhead is the heap that a copy takes beside its key and value: the Copy,
 // otter's node, and its share of otter's table and frequency sketch.
-const overhead = 360
+const overhead = 384
 
 // UnconfirmedFor is how long a copy is used past the last moment at which it is
 // known to have been current.
 const UnconfirmedFor = time.Second
 
-// Copy is a local copy of an entry. It is not changed once it is in the tier.
+// Copy is a local copy of an entry. Its exported fields are not changed once it is in the tier.
 type Copy struct {
 	Taken entry.Time // when it was last known to be current
 	Until entry.Time
@@ -36,6 +36,7 @@ type Copy struct {
 	Shared     bool // Value is returned as it is, not copied
 	Bare       bool // Entry has lost its payload
 	valueSize  int32
+	checked    atomic.Uint64 // the Ticket up to which Entry's tags are known not to have been deleted
 
 	Group string // of the key, if there are observers
 	Side  string // what to add to the key for the side key that Entry is from, if any
@@ -60,6 +61,7 @@ type Tier struct {
 	cleared atomic.Uint64 // the latest EvictPrefix
 	seed    maphash.Seed
 	hits    *stats.Counter // striped: cores would queue for one atomic
+	tags    deletedTags
 	stripes [1024]stripe
 }
 
@@ -94,7 +96,7 @@ func New(maxBytes int64) (*Tier, error) {
 }
 
 func weigh(key string, c *Copy) uint32 {
-	n := overhead + len(key) + len(c.Side) + int(c.valueSize)
+	n := overhead + len(key) + len(c.Side) + len(c.Entry.Tags) + int(c.valueSize)
 	if c.Entry.Payload != "" {
 		n += entry.HeaderSize + len(c.Entry.Payload) // they share an allocation
 	}
@@ -111,7 +113,7 @@ func (t *Tier) lock(key string) *stripe {
 // Get returns the copy of key, if there is one that has not run out.
 func (t *Tier) Get(key string, now entry.Time) *Copy {
 	c, ok := t.copies.GetIfPresent(key)
-	if !ok || now >= c.Until {
+	if !ok || now >= c.Until || c.Entry.Tags != "" && !t.tagsHold(c) {
 		return nil
 	}
 	return c
@@ -146,6 +148,7 @@ func (t *Tier) WriteTicket() Ticket {
 
 // Put stores what was read, unless key was evicted or written since the ticket was taken.
 func (t *Tier) Put(key string, ticket Ticket, c *Copy) {
+	c.checked.Store(uint64(ticket))
 	s := t.lock(key)
 	defer s.mu.Unlock()
 	if max(s.changed, Ticket(t.cleared.Load())) <= ticket {
@@ -156,6 +159,7 @@ func (t *Tier) Put(key string, ticket Ticket, c *Copy) {
 // Replace stores what was written. If key was evicted since the ticket was taken,
 // or a later write has been here first, it leaves key with no copy.
 func (t *Tier) Replace(key string, ticket Ticket, c *Copy) {
+	c.checked.Store(uint64(ticket))
 	s := t.lock(key)
 	defer s.mu.Unlock()
 	if max(s.evicted, s.writer, Ticket(t.cleared.Load())) <= ticket {
@@ -166,10 +170,13 @@ func (t *Tier) Replace(key string, ticket Ticket, c *Copy) {
 	s.writer, s.changed = max(s.writer, ticket), t.WriteTicket()
 }
 
-// Evict drops the copy of key and voids its tickets.
+// Evict drops the copy of key and voids its tickets. For a tag's key, that goes for every copy with the tag.
 func (t *Tier) Evict(key string) {
 	if t == nil {
 		return
+	}
+	if tag, ok := strings.CutPrefix(key, entry.TagPrefix); ok {
+		t.evictTag(tag)
 	}
 	s := t.lock(key)
 	defer s.mu.Unlock()

@@ -66,7 +66,8 @@ func (s *Redis) writeCommand(w *Write) transport.Command {
 	if w.Entry != nil {
 		own := *w.Entry // the command may be built after Commit has returned
 		e = &own
-		s.large.note(w.Key, entry.HeaderSize+len(e.Payload))
+		s.large.note(w.Key, e.Size())
+		s.known.set(w.Key, e.Tags)
 	}
 	switch {
 	case w.Token != 0:
@@ -86,7 +87,7 @@ func (w *Write) guarded() bool { return w.Token != 0 || w.Replaces != 0 }
 func commitCommand(sc *transport.Script, key string, guard uint64, e *entry.Entry, keep time.Duration) transport.Command {
 	size := 0
 	if e != nil {
-		size = entry.HeaderSize + len(e.Payload)
+		size = e.Size()
 	}
 	return sized(size, script(sc, key, func(at transport.Sending) []any {
 		value := ""

@@ -16,11 +16,13 @@ type Description struct {
 	Size    int64         // of a string, header included
 	Foreign bool          // it does not start as an entry does
 	Entry   entry.Entry   // without its payload
+
+	Tags map[string]entry.TagState // what the keys of Entry's tags hold
 }
 
 // Describe describes key, and changes nothing.
 func (s *Redis) Describe(ctx context.Context, key string) (Description, error) {
-	const longest = entry.HeaderSize + entry.MaxPayload // a foreign string may be far longer
+	const longest = entry.HeaderSize + entry.MaxPayload + 2*entry.MaxTagsSize // a foreign string may be far longer
 	full := s.redisKey(key)
 	results := []transport.Command{query(full, "type"), query(full, "getrange", 0, longest), query(full, "strlen"), query(full, "pttl")}
 	if err := s.t.Do(ctx, results); err != nil {
@@ -43,7 +45,26 @@ func (s *Redis) Describe(ctx context.Context, key string) (Description, error) {
 	d.Foreign = !strings.HasPrefix(stored, entry.Magic)
 	d.Entry = entry.Decode(stored, results[1].Ahead)
 	d.Entry.Payload = ""
-	return d, nil
+	var tags []string
+	for tag := range d.Entry.Tags.All() {
+		tags = append(tags, tag)
+	}
+	var err error
+	d.Tags, err = s.DescribeTags(ctx, tags)
+	return d, err
+}
+
+// DescribeTags returns what the keys of tags hold.
+func (s *Redis) DescribeTags(ctx context.Context, tags []string) (states map[string]entry.TagState, err error) {
+	cmds := make([]transport.Command, len(tags))
+	for i, tag := range tags {
+		cmds[i] = query(s.tagKey(tag), "get")
+	}
+	err, states = s.t.Do(ctx, cmds), map[string]entry.TagState{}
+	for i := 0; err == nil && i < len(tags); i++ {
+		states[tags[i]], err = tagStateIn(cmds[i].Reply)
+	}
+	return states, err
 }
 
 // noKey is PTTL's answer for a key that does not exist.

@@ -71,7 +71,7 @@ func (s *Redis) RenewMarks(keys []string, hold time.Duration) error {
 
 // invalidate returns the keys whose values it has ended, and those that it has failed on.
 func (s *Redis) invalidate(keys []string, how Invalidation, insist bool) (done, failed []string, err error) {
-	unsettled := entry.Sum(how.Hold, s.Lag)
+	unsettled, tags := entry.Sum(how.Hold, s.Lag), s.noteTagDeletes(keys, how.Action)
 	cmds := make([]transport.Command, len(keys))
 	// try sends command for the keys that have had none, or one that a serving Redis has refused.
 	try := func(command func(full string) transport.Command) {
@@ -90,26 +90,38 @@ func (s *Redis) invalidate(keys []string, how Invalidation, insist bool) (done, 
 		}
 	}
 	// A fleet that has no marks pays nothing for them.
-	if !s.Lockless() && (how.Action != Remove || unsettled > 0 || s.marksInUse.Load()) {
+	if !s.Lockless() && (how.Action != Remove || unsettled > 0 || s.marksInUse.Load() || tags) {
 		try(func(full string) transport.Command {
-			return script(invalidateScript, full, func(at transport.Sending) []any {
-				return invalidateScript.Args(full, int64(at.Now), int(how.Action), unsettled.Microseconds(), field(entry.NewToken()))
+			sc := invalidateScript
+			if s.isTagKey(full) {
+				sc = deleteTagScript
+			}
+			return script(sc, full, func(at transport.Sending) []any {
+				return sc.Args(full, int64(at.Now), int(how.Action), unsettled.Microseconds(), field(entry.NewToken()))
 			})
 		})
 	}
-	if unsettled > 0 {
-		try(func(full string) transport.Command { return plainMark(full, unsettled) })
-	} else {
-		try(plainDelete)
-	}
+	try(func(full string) transport.Command {
+		switch {
+		case s.isTagKey(full):
+			return plainTagDelete(full, unsettled)
+		case unsettled > 0:
+			return plainMark(full, unsettled)
+		}
+		return plainDelete(full)
+	})
 	for i, key := range keys {
 		if c := &cmds[i]; c.Err != nil {
 			failed, err = append(failed, key), cmp.Or(err, c.Err)
 		} else if how.Action != Extend || c.Val != replyNo {
 			done = append(done, key)
 		}
+		if tag, ok := tagOf(key); ok {
+			state, _ := tagStateIn(cmds[i].Reply) // the script's reply, if there is one
+			s.saw(tag, state)
+		}
 	}
-	if unsettled > 0 {
+	if unsettled > 0 || tags {
 		try(plainDelete) // a full Redis takes no mark, but the value can still go
 	}
 	return done, failed, err

@@ -144,6 +144,7 @@ func (s *Redis) watchLeases(watches []*Watch) (unread []*Watch) {
 		cmds[i].Optional, hidden[i] = true, s.hides(s.ctx, w.Key)
 	}
 	_ = s.do(s.ctx, cmds) // each has its error
+	var tagged []*Reading
 	for i, w := range watches {
 		r := cmds[i].Reply
 		parts, _ := r.Val.([]any)
@@ -161,10 +162,14 @@ func (s *Redis) watchLeases(watches []*Watch) (unread []*Watch) {
 			continue
 		}
 		w.Reading = s.reading(w.Key, r, hidden[i])
-		if w.Entry.ID != 0 && w.Entry.ID == w.Seen.ID {
-			w.Entry.Kind, w.Entry.Payload = w.Seen.Kind, w.Seen.Payload
+		if e, seen := &w.Entry, w.Seen; e.ID != 0 && e.ID == seen.ID {
+			e.Kind, e.Codec, e.Shaped, e.Tags, e.Payload = seen.Kind, seen.Codec, seen.Shaped, seen.Tags, seen.Payload
+		}
+		if w.Entry.Tagged() {
+			tagged = append(tagged, &w.Reading)
 		}
 	}
+	s.checkTags(s.ctx, tagged, transport.Reads)
 	return unread
 }
 

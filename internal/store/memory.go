@@ -34,8 +34,7 @@ type Memory struct {
 
 	Lag time.Duration // as in Config
 
-	clock   *entry.Clock
-	events  Events
+	tagHistory
 	records *otter.Cache[string, *record] // only as a map, which plain reads need no lock for
 
 	mu      sync.Mutex
@@ -47,7 +46,8 @@ type Memory struct {
 
 // NewMemory returns a Store of about maxBytes, which must be positive.
 func NewMemory(maxBytes int64, clock *entry.Clock, events Events) *Memory {
-	m := &Memory{clock: clock, events: events, room: room{maxBytes: maxBytes}, records: otter.Must(&otter.Options[string, *record]{})}
+	m := &Memory{room: room{maxBytes: maxBytes}, records: otter.Must(&otter.Options[string, *record]{})}
+	m.clock, m.events, m.hold = clock, events, m.holdTags
 	self := weak.Make(m) // a Store that nobody closes is still garbage
 	m.sweeper = time.AfterFunc(math.MaxInt64, func() {
 		for m := self.Value(); m != nil && m.sweep(); {
@@ -166,10 +166,17 @@ func (m *Memory) Read(ctx context.Context, key string) Reading {
 		return Reading{Err: err}
 	}
 	r := m.get(key)
-	if r.Answers() && r.reads.Load() < maxReads { // so the readers of a hot key write nothing
-		r.reads.Add(1)
+	if r.Answers() {
+		r.countRead()
 	}
-	return Reading{Entry: r.Entry}
+	return m.reading(r)
+}
+
+func (m *Memory) reading(r *record) Reading {
+	if r.Tags == "" {
+		return Reading{Entry: r.Entry}
+	}
+	return m.check(Reading{Entry: r.Entry}, m.readTag)
 }
 
 // ReadMany implements Store.
@@ -207,7 +214,7 @@ func (m *Memory) Claim(claims []Claim, _ time.Duration) {
 func (m *Memory) Watch(watches []Watch) {
 	for i := range watches {
 		w := &watches[i]
-		if w.Entry = m.get(w.Key).Entry; w.Entry.Token != 0 {
+		if w.Reading = m.reading(m.get(w.Key)); w.Entry.Token != 0 {
 			w.Held = time.Hour
 		}
 	}
@@ -276,9 +283,10 @@ func (m *Memory) Release(releases []Release) {
 
 // Set implements Store.
 func (m *Memory) Set(ctx context.Context, key string, e *entry.Entry, keep time.Duration) error {
+	own := *e
+	keep, _ = m.confirmSet(&own, markFor(&own, keep, m.Lag, m.clock.Now()), m.Lag, m.Moment()) // it cannot fail
 	m.mu.Lock()
-	own, now := *e, m.clock.Now()
-	keep = markFor(&own, keep, m.Lag, now)
+	now := m.clock.Now()
 	err := m.putLocked(key, &own, keep, now.Add(m.Lag))
 	m.unlock()
 	m.events.Changed(key)
@@ -306,6 +314,9 @@ func (m *Memory) invalidate(key string, how Invalidation) (ended bool) {
 	defer m.unlock()
 	r, now := m.get(key), m.clock.Now()
 	e, dropAt, till := r.Entry, r.DropAt, max(r.Unsettled, now.Add(entry.Sum(how.Hold, m.Lag)))
+	if tag, ok := tagOf(key); ok {
+		return m.deleteTagLocked(tag, how.Action, till)
+	}
 	switch {
 	case how.Action == Extend && e.Unsettled > now && (e.Kind == entry.Blank || e.Expiry != 0 && e.Expiry <= now.Add(entry.Brief)):
 	case how.Action == Outdate && e.Kind != entry.Absent && (e.Kind != entry.Claimed || till <= now):
@@ -333,7 +344,7 @@ func (m *Memory) DeletePrefix(ctx context.Context, prefix string) error {
 		if ctx.Err() != nil {
 			break
 		}
-		if strings.HasPrefix(key, prefix) {
+		if _, isTag := tagOf(key); strings.HasPrefix(key, prefix) && !isTag {
 			m.mu.Lock()
 			m.removeLocked(key)
 			m.unlock()

@@ -26,8 +26,16 @@ const (
 
 // Read implements [Store].
 func (s *Redis) Read(ctx context.Context, key string) Reading {
+	if known := s.known.get(key); known != "" {
+		return s.readTagged(ctx, key, known)
+	}
 	hidden := s.hides(ctx, key)
-	return s.reading(key, s.t.One(ctx, s.get(key, 0, false)), hidden)
+	got := s.reading(key, s.t.One(ctx, s.get(key, 0, false)), hidden)
+	if !got.Entry.Tagged() {
+		return got
+	}
+	s.known.set(key, got.Entry.Tags)
+	return s.checkOne(ctx, got)
 }
 
 // ReadMany implements [Store].
@@ -62,10 +70,14 @@ func (s *Redis) readRound(ctx context.Context, keys []string, readings []Reading
 			cmds[i].Args = []any{"getrange", cmds[i].Key, 0, largeSize - 1}
 		}
 	}
+	asked, reads, lane := s.Now(), tagReads{}, cmds[0].Lane
+	for _, key := range keys {
+		cmds = s.askTags(ctx, reads, cmds, s.known.get(key), lane)
+	}
 	err = s.t.Do(ctx, cmds)
 	var cut []int
 	var whole []transport.Command
-	for i := 0; err == nil && i < len(cmds); i++ {
+	for i := 0; err == nil && i < len(keys); i++ {
 		switch start, _ := cmds[i].Val.(string); {
 		case cmds[i].Args == nil:
 		case len(start) == largeSize, transport.Refused(cmds[i].Err):
@@ -84,13 +96,22 @@ func (s *Redis) readRound(ctx context.Context, keys []string, readings []Reading
 	for j, i := range cut {
 		cmds[i].Reply = whole[j].Reply
 	}
+	var unchecked []*Reading
 	for i, key := range keys {
-		readings[i] = s.reading(key, cmds[i].Reply, hidden[i])
-		n := len(readings[i].Entry.Payload)
-		if bytes += n; n >= largeSize || errors.Is(readings[i].Err, transport.ErrTimeout) {
+		got := &readings[i]
+		*got = s.reading(key, cmds[i].Reply, hidden[i])
+		n := len(got.Entry.Payload) + len(got.Entry.Tags)
+		if bytes += n; n >= largeSize || errors.Is(got.Err, transport.ErrTimeout) {
 			s.large.expect(s.Clock.Now(), len(keys))
 		}
+		if got.Entry.Answers() {
+			s.known.set(key, got.Entry.Tags)
+		}
+		if got.Entry.Tagged() && !s.checkEarly(got, reads, cmds, asked) {
+			unchecked = append(unchecked, got)
+		}
 	}
+	s.checkTags(ctx, unchecked, lane)
 	return bytes, nil
 }
 

@@ -57,6 +57,8 @@ type Redis struct {
 
 	marksInUse atomic.Bool // this Store has made a mark, or read one
 
+	tagHistory
+	known  knownTags
 	large  largeKeys
 	order  writeOrder
 	duties duties
@@ -71,6 +73,7 @@ func NewRedis(client redis.UniversalClient, cfg Config) *Redis {
 		cfg.Events = noEvents{}
 	}
 	s := &Redis{Config: cfg, ctx: context.Background(), id: entry.NewToken(), probed: make(chan struct{})}
+	s.clock, s.events, s.hold = cfg.Clock, cfg.Events, s.holdTags
 	s.order.init()
 	s.duties.init()
 	started := make(chan struct{})

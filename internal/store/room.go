@@ -12,7 +12,7 @@ import (
 
 // memoryOverhead is the heap that an entry takes beside its key and payload: its
 // record, and its share of the table, the deadlines and the ghosts.
-const memoryOverhead = 288
+const memoryOverhead = 304
 
 const (
 	provenReads = 2 // move a record from the recent ones to the proven ones; one may be its writer's
@@ -33,8 +33,14 @@ type record struct {
 	prev, next *record
 }
 
+func (r *record) countRead() {
+	if r.Kind != entry.Absent && r.reads.Load() < maxReads { // so the readers of a hot key write nothing
+		r.reads.Add(1)
+	}
+}
+
 func sizeOf(key string, e *entry.Entry) int64 {
-	n := len(key) + len(e.Payload)
+	n := len(key) + len(e.Tags) + len(e.Payload)
 	spare := n / 8 // the allocator rounds sizes up, and large ones to whole pages
 	if n > 32<<10 {
 		spare = max(spare, 8<<10)

@@ -165,8 +165,8 @@ func (s *Redis) deleteEntries(ctx context.Context, on target, keys []string) err
 // ScanExpiries calls visit for each key under the prefix, on every master, with
 // when it expires by this machine's clock, or the zero time if it does not. It
 // looks at about perSecond keys a second on each master, whether they match or
-// not. Calls of visit do not overlap. As with SCAN, a key may come twice. A Blank
-// that is about to expire is left out.
+// not. Calls of visit do not overlap. As with SCAN, a key may come twice. Tags' keys
+// are left out, and so is a Blank that is about to expire.
 func (s *Redis) ScanExpiries(ctx context.Context, perSecond int, visit func(expiry time.Time)) error {
 	shards, err := s.t.Masters(ctx)
 	if err != nil {
@@ -182,7 +182,7 @@ func (s *Redis) ScanExpiries(ctx context.Context, perSecond int, visit func(expi
 			return s.scan(ctx, target{sh: sh}, "", step, func(keys []string) error {
 				transport.Sleep(ctx, time.Until(due))
 				due = time.Now().Add(pause)
-				ttls, err := s.onEach(ctx, target{sh: sh}, keys, "pttl")
+				ttls, err := s.onEach(ctx, target{sh: sh}, slices.DeleteFunc(keys, s.isTagKey), "pttl")
 				if err == nil {
 					ttls, err = s.withoutBlanks(ctx, sh, ttls)
 				}

@@ -29,6 +29,10 @@ local function anyHeader() -- of a key that may have another type
   local ok, head = pcall(function() return header() end)
   return ok and head
 end
+local function tagState()
+  local state = redis.pcall('GET', KEYS[1])
+  return type(state) == 'string' and #state == $TAG_SIZE and state
+end
 local function field(head, at) return head:sub(at + 1, at + 8) end
 local function owns(head, token) -- an Expire changes the last byte
   return head and field(head, $TOKEN):sub(1, 7) == token:sub(1, 7)
@@ -234,6 +238,7 @@ func newScriptAfter(start, body string) *transport.Script {
 		"$MAGIC", luaBytes(entry.Magic), "$SIZE", n(entry.HeaderSize), "$KIND", n(entry.AtKind), "$CLAIMED", n(int(entry.Claimed)),
 		"$WATCH", n(watchBytes), "$ID", n(entry.AtID), "$RETRY", n(entry.AtRetryAfter), "$AWAITED", n(entry.AtAwaited),
 		"$TOKEN_END", n(entry.AtToken+7), "$TOKEN", n(entry.AtToken), "$DEADLINE", n(entry.AtDeadline),
+		"$TAG_SIZE", n(entry.TagStateSize), "$KEEP_TAG", n(int(keepTag.Milliseconds())),
 		"$KEEP", n(int(keepHeader.Milliseconds())), "$BRIEF", n(int(entry.Brief.Microseconds())),
 		"$FLAGS", n(entry.AtFlags), "$MARKED", n(entry.FlagMarked), "$OUTDATED", n(entry.FlagOutdated),
 		"$WRITTEN", n(entry.AtWritten), "$EXPIRY", n(entry.AtExpiry), "$NOTAFTER", n(entry.AtNotAfter), "$DELTA", n(entry.AtDelta),

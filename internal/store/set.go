@@ -16,9 +16,9 @@ var errMayHaveLanded = errors.New("the connection broke, and the key has changed
 func (s *Redis) Set(ctx context.Context, key string, e *entry.Entry, keep time.Duration) error {
 	own := *e
 	own.Payload = strings.Clone(e.Payload)
-	keep = markFor(&own, keep, s.Lag, s.Now())
+	keep, began := markFor(&own, keep, s.Lag, s.Now()), s.Moment()
 	return s.overwrite(ctx, []string{key}, false, func(t *turn) ([]string, error) {
-		r := s.set(t, &own, keep)
+		r := s.set(t, &own, keep, began)
 		if r.Err == nil {
 			return t.keys, nil
 		}
@@ -41,13 +41,17 @@ func markFor(e *entry.Entry, keep, lag time.Duration, now entry.Time) time.Durat
 	return max(keep, lag)
 }
 
-func (s *Redis) set(t *turn, e *entry.Entry, keep time.Duration) transport.Reply {
+func (s *Redis) set(t *turn, e *entry.Entry, keep time.Duration, began Moment) transport.Reply {
 	key := t.keys[0]
-	s.large.note(key, entry.HeaderSize+len(e.Payload))
 	scripted, err := s.scripted(key)
+	if err == nil {
+		keep, err = s.confirmSet(e, keep, s.Lag, began)
+	}
 	if err != nil {
 		return transport.Reply{Err: err}
 	}
+	s.large.note(key, e.Size())
+	s.known.set(key, e.Tags)
 	if scripted {
 		if r := s.setByScript(s.redisKey(key), e, keep); !transport.Forbidden(r.Err) {
 			return r
@@ -96,7 +100,7 @@ func (s *Redis) setByScript(full string, e *entry.Entry, keep time.Duration) tra
 
 // sendSet stores e if the key has that id, or in any case if it is empty.
 func (s *Redis) sendSet(full, id string, e *entry.Entry, keep time.Duration) transport.Reply {
-	c := once(sized(entry.HeaderSize+len(e.Payload), script(setScript, full, func(at transport.Sending) []any {
+	c := once(sized(e.Size(), script(setScript, full, func(at transport.Sending) []any {
 		return setScript.Args(full, int64(at.Now), int64(at.Deadline), e.Encode(at.Ahead), millis(keep), id, s.Lag.Microseconds())
 	})))
 	if id == "" {
@@ -106,7 +110,7 @@ func (s *Redis) sendSet(full, id string, e *entry.Entry, keep time.Duration) tra
 }
 
 func plainSet(full string, e *entry.Entry, keep time.Duration, ifAbsent bool) transport.Command {
-	return once(sized(entry.HeaderSize+len(e.Payload), transport.Command{Key: full, Build: func(at transport.Sending) []any {
+	return once(sized(e.Size(), transport.Command{Key: full, Build: func(at transport.Sending) []any {
 		args := []any{"set", full, e.Encode(at.Ahead)}
 		if keep > 0 {
 			args = append(args, "px", millis(keep))

@@ -23,7 +23,8 @@ type Store interface {
 	// Read returns what key holds, from a look taken after the call began and
 	// after this Store's earlier writes of the key. A key of another Redis type
 	// is Absent. After a write that failed, it gives ErrPending until the key
-	// has been deleted.
+	// has been deleted. All that goes for an entry's tags too, and an entry with
+	// one that has been deleted is a Blank.
 	Read(ctx context.Context, key string) Reading
 
 	// ReadMany is Read for several keys.
@@ -56,7 +57,7 @@ type Store interface {
 	// for the replica lag. Under a longer mark, e lasts only for [entry.Brief].
 	Set(ctx context.Context, key string, e *entry.Entry, keep time.Duration) error
 
-	// Invalidate ends the values of keys. It treats a failure and the end of ctx as Set does.
+	// Invalidate ends the values of keys, or for a tag's key those of its entries. It treats a failure and the end of ctx as Set does.
 	Invalidate(ctx context.Context, keys []string, how Invalidation) error
 
 	// RenewMarks makes the marks of keys last for hold and the replica lag. A key
@@ -68,6 +69,7 @@ type Store interface {
 	DeletePrefix(ctx context.Context, prefix string) error
 
 	Sides
+	Tags
 
 	// Lockless reports whether there are no leases, so that a claim is won without a token.
 	Lockless() bool
@@ -112,6 +114,8 @@ type Reading struct {
 	Entry   entry.Entry
 	Err     error
 	Replica bool // it may lag behind the writes
+
+	TagDeleted bool // Entry is a Blank because one of its tags was deleted, or has lost its key
 }
 
 // Outage is one spell in which a shard serves nothing.
