@@ -26,13 +26,17 @@ func WithHotRefresh(readsPerMinute int) EntryOption {
 	return func(s settings) settings { s.hotRate = readsPerMinute; return s }
 }
 
-const (
-	maxHotKeys = 4096
+const maxHotKeys = 4096
 
-	// hotCheck is how often a scheduled key is looked at: long enough for the
-	// other instances' reads of a new one to have been counted.
-	hotCheck = 5 * time.Second
-)
+// hotCheck is how often a scheduled key's rate is checked: long enough for the
+// other instances' reads of a new one to have been counted.
+func (c *Cache) hotCheck() time.Duration { return c.rates.meter.Delay() + time.Second }
+
+// hotLook is how often a scheduled key that is not due is read, in case it has been
+// deleted or replaced. A large fleet as a whole does that about twice a second.
+func (c *Cache) hotLook() time.Duration {
+	return 5 * time.Second * time.Duration(max(c.rates.meter.Instances()/10, 1))
+}
 
 // hotKeys is the schedule of WithHotRefresh.
 type hotKeys struct {
@@ -69,25 +73,30 @@ func (k *call[T]) isHot(key string) bool { return k.c.rates.meter.PerMinute(key)
 func (o *origin[T]) schedule(ctx context.Context, caller lease.Call, b budget.Budget, rs []*reading[T]) {
 	caller.Parent, caller.Done = nil, nil
 	for some := range slices.Chunk(rs, cmp.Or(o.maxBatch, len(rs))) {
-		h, batch, first := &o.c.hot, &hotBatch{ids: map[string]any{}}, hotCheck
+		h, batch, first := &o.c.hot, &hotBatch{ids: map[string]any{}}, o.c.hotLook()
 		for _, r := range untilDone(ctx, some) {
 			if o.wantsSchedule(r) && h.add(batch, r.key, o.cloneID(r.id)) {
 				first = min(first, max(scheduledAt(&r.entry).Sub(o.c.clock.Now()), lease.BusyPause))
 			}
 		}
-		h.repeat(batch, first, o.c, func(ids map[string]any) (time.Duration, []string) { return o.refreshHot(caller, &b, ids) })
+		lookAt := time.Now().Add(first)
+		h.repeat(batch, min(first, o.c.hotCheck()), o.c, func(ids map[string]any) (time.Duration, []string) {
+			rs, dropped := o.stillHot(&caller, ids)
+			if time.Until(lookAt) <= 0 {
+				pause, gone := o.refreshHot(caller, &b, rs)
+				lookAt, dropped = time.Now().Add(pause), append(dropped, gone...)
+			}
+			return min(time.Until(lookAt), o.c.hotCheck()), dropped
+		})
 		if ctx.Err() != nil {
 			return
 		}
 	}
 }
 
-// refreshHot refreshes those of a batch that are due. It returns when to look
-// again, and the keys to take off the schedule.
-func (o *origin[T]) refreshHot(caller lease.Call, b *budget.Budget, ids map[string]any) (pause time.Duration, dropped []string) {
-	ctx := o.c.goroutines.Context()
-	var rs []*reading[T]
-	lost := lease.Lost(&caller) != nil // then the next reader's context takes its place
+// stillHot parts a batch into the keys that stay on the schedule and those that leave it.
+func (o *origin[T]) stillHot(caller *lease.Call, ids map[string]any) (rs []*reading[T], dropped []string) {
+	lost := lease.Lost(caller) != nil // then the next reader's context takes its place
 	for _, key := range slices.Sorted(maps.Keys(ids)) {
 		if !lost && o.isHot(key) {
 			rs = append(rs, &reading[T]{key: key, id: ids[key]})
@@ -95,12 +104,19 @@ func (o *origin[T]) refreshHot(caller lease.Call, b *budget.Budget, ids map[stri
 			dropped = append(dropped, key)
 		}
 	}
+	return rs, dropped
+}
+
+// refreshHot refreshes those of rs that are due. It returns when to look
+// again, and the keys to take off the schedule.
+func (o *origin[T]) refreshHot(caller lease.Call, b *budget.Budget, rs []*reading[T]) (pause time.Duration, dropped []string) {
+	ctx := o.c.goroutines.Context()
 	o.look(ctx, rs)
 
 	// Jitter has spread the keys' expiries. When one is due, those past half of their
 	// TTL go with it, or the batch would come apart into a query for each key.
 	var ripe []*reading[T]
-	pause = hotCheck
+	pause = o.c.hotLook()
 	for _, r := range rs {
 		switch e := &r.entry; {
 		case r.readErr != nil:

@@ -63,7 +63,10 @@ func (c *Cache) newRunner() *lease.Runner {
 	return r
 }
 
-const censusPeriod = 2 * time.Second
+const (
+	censusPeriod = 2 * time.Second
+	largeCensus  = 50 // instances, above which each signs in only every other period
+)
 
 // joinFleet gives the runner its store, and keeps count of the instances that share a fleet rate.
 func (c *Cache) joinFleet() {
@@ -72,8 +75,14 @@ func (c *Cache) joinFleet() {
 		return
 	}
 	if c.fetches.Open(c.store, c.redis); c.fleetRate > 0 {
+		skip := false
 		new(poller).start(c, censusPeriod, func(ctx context.Context) error {
+			if skip {
+				skip = false
+				return nil
+			}
 			n, err := c.redis.Census(ctx, 5*censusPeriod)
+			skip = n > largeCensus
 			if err == nil {
 				c.fetches.Queue.Turns.SetInstances(n)
 			}

@@ -29,7 +29,10 @@ func TestReadRatesSpanTheFleet(t *testing.T) {
 		assert.Equal(t, 60, caches[2].ReadsPerMinute("k"))
 		pass(17 * time.Second)
 		assert.Zero(t, caches[2].ReadsPerMinute("k"))
-		pass(time.Minute)
+		for _, c := range caches {
+			require.NoError(t, c.Close())
+		}
+		pass(81 * time.Second)
 		assert.Empty(t, f.redis.Keys(bg, "*corral:reads*").Val())
 	})
 }

@@ -20,3 +20,11 @@ func (Alone) AddCounts(context.Context, int64, Counts, int, time.Duration) error
 
 // LoadCounts implements Store. It returns nil, which leaves the Meter's counts as they are.
 func (Alone) LoadCounts(context.Context, int64, int) (Counts, error) { return nil, nil }
+
+// LoadSummary implements Store.
+func (Alone) LoadSummary(context.Context, time.Duration) ([]byte, bool, error) {
+	return nil, false, nil
+}
+
+// SaveSummary implements Store.
+func (Alone) SaveSummary(context.Context, []byte, time.Duration) error { return nil }

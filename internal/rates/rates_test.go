@@ -2,6 +2,7 @@ package rates
 
 import (
 	"context"
+	"crypto/rand"
 	"os"
 	"strconv"
 	"testing"
@@ -61,4 +62,30 @@ func TestColdKeyStaysColdAmongAMillion(t *testing.T) {
 		assert.LessOrEqual(t, client.ZCard(context.Background(), key).Val(), int64(topKept))
 		assert.Positive(t, client.TTL(context.Background(), key).Val())
 	}
+}
+
+func TestLargeFleetSharesASummary(t *testing.T) {
+	redistest.Each(t, func(t *testing.T, s *redistest.Server) {
+		ctx, prefix := t.Context(), rand.Text()
+		st := store.NewRedis(s.Client(t), store.Config{Prefix: prefix, Timeout: time.Minute})
+		defer st.Close()
+		now, err := st.FleetTime(ctx)
+		require.NoError(t, err)
+		others := Counts{presence: 100 * 5 * presenceWeight, hashOf("k"): 30}
+		require.NoError(t, st.AddCounts(ctx, periodOf(now), others, topKept, time.Minute))
+
+		_, renew, err := st.LoadSummary(ctx, time.Hour)
+		require.NoError(t, err)
+		assert.True(t, renew)
+		require.NoError(t, New(st).Exchange(ctx)) // there is no summary, so it makes one out of turn
+		require.NoError(t, st.AddCounts(ctx, periodOf(now), others, topKept, time.Minute))
+
+		m := New(st)
+		require.NoError(t, m.Exchange(ctx))
+		assert.Equal(t, 30, m.PerMinute("k"), "from the summary, and not the sets")
+		assert.Equal(t, 100, m.Instances())
+		for _, key := range []string{"summary", "turn", strconv.FormatInt(periodOf(now), 10)} {
+			assert.Positive(t, s.Client(t).TTL(ctx, prefix+"corral:reads:"+key).Val(), key)
+		}
+	})
 }

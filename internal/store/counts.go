@@ -2,6 +2,7 @@ package store
 
 import (
 	"context"
+	"slices"
 	"strconv"
 	"time"
 
@@ -33,10 +34,25 @@ func (s *Redis) AddCounts(ctx context.Context, period int64, counts map[uint64]u
 			cmds = append(cmds, update(key, "pexpire", millis(ttl)))
 		}
 	}
-	if err := s.do(ctx, cmds); err != nil {
+	if err := s.do(ctx, cmds); err != nil || !slices.ContainsFunc(cmds, addedMember) {
 		return err
 	}
 	return s.do(ctx, []transport.Command{update(key, "pexpire", millis(ttl)), update(key, "zremrangebyrank", 0, -top-1)})
+}
+
+// addedMember reports whether c is a ZINCRBY that made its set larger, or made the set.
+func addedMember(c transport.Command) bool {
+	n, isIncrement := c.Args[2].(uint32)
+	return isIncrement && scoreOf(c.Val) <= float64(n)
+}
+
+// scoreOf reads a score, which RESP2 gives as text.
+func scoreOf(reply any) float64 {
+	score, _ := reply.(float64)
+	if text, ok := reply.(string); ok {
+		score, _ = strconv.ParseFloat(text, 64)
+	}
+	return score
 }
 
 // LoadCounts returns the top highest of the fleet's counts for a period. It
@@ -56,13 +72,31 @@ func (s *Redis) LoadCounts(ctx context.Context, period int64, top int) (map[uint
 			return nil, transport.ErrReply
 		}
 		member, _ := pair[0].(string)
-		score, _ := pair[1].(float64)
-		if text, ok := pair[1].(string); ok {
-			score, _ = strconv.ParseFloat(text, 64)
-		}
+		score := scoreOf(pair[1])
 		if hash, err := strconv.ParseUint(member, 36, 64); err == nil && score > 0 {
 			counts[hash] = uint32(min(score, 1<<31))
 		}
 	}
 	return counts, r.Err
+}
+
+const summaryKey = "reads:summary"
+
+// LoadSummary returns the summary of the fleet's counts, if there is one. It
+// tells one caller in every interval to renew it.
+func (s *Redis) LoadSummary(ctx context.Context, interval time.Duration) (data []byte, renew bool, err error) {
+	cmds := []transport.Command{
+		update(s.ownKey(summaryKey), "get"), // with the write, to share its round trip
+		update(s.ownKey("reads:turn"), "set", "", "nx", "px", millis(interval)),
+	}
+	if err := s.do(ctx, cmds); err != nil {
+		return nil, false, err
+	}
+	text, _ := cmds[0].Val.(string)
+	return []byte(text), cmds[1].Val != nil, nil
+}
+
+// SaveSummary replaces the summary of the fleet's counts, for ttl.
+func (s *Redis) SaveSummary(ctx context.Context, data []byte, ttl time.Duration) error {
+	return s.do(ctx, []transport.Command{update(s.ownKey(summaryKey), "set", data, "px", millis(ttl))})
 }
