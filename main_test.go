@@ -281,6 +281,7 @@ func (tp *tap) ProcessPipelineHook(next redis.ProcessPipelineHook) redis.Process
 
 func (tp *tap) trip(cmds []redis.Cmder, send func() error) error {
 	var names []string
+	cmds = redistest.WithoutPeeks(cmds)
 	for _, cmd := range cmds {
 		if cmd.Name() == "publish" && strings.Contains(cmd.Args()[1].(string), "corral:beat:") {
 			return send()

@@ -62,13 +62,18 @@ func TestALeaseIsWaitedForAndItsEndAnnounced(t *testing.T) {
 		assert.Zero(t, unused.fetches.Load())
 
 		// The waiter also polls, so its answer does not show that it was told.
-		for announced := false; !announced; {
-			received, err := changes.ReceiveTimeout(t.Context(), patience)
-			require.NoError(t, err)
-			message, ok := received.(*redis.Message)
-			announced = ok && strings.HasSuffix(message.Payload, "\x06user:1")
-		}
+		awaitAnnouncement(t, changes, "user:1")
 	})
+}
+
+func awaitAnnouncement(t *testing.T, changes *redis.PubSub, key string) {
+	t.Helper()
+	for announced := false; !announced; {
+		received, err := changes.ReceiveTimeout(t.Context(), patience)
+		require.NoError(t, err)
+		message, ok := received.(*redis.Message)
+		announced = ok && strings.HasSuffix(message.Payload, string(rune(len(key)))+key)
+	}
 }
 
 func TestADeadHoldersLeaseIsTakenOver(t *testing.T) {

@@ -262,3 +262,19 @@ func TestUnknownEvalLogsNoValue(t *testing.T) {
 		require.NotContains(t, in.logged(), "secret-key")
 	})
 }
+
+func TestWaiterWithoutALocalTierWherePubSubIsRefused(t *testing.T) {
+	t.Parallel()
+	for rules, said := range map[string]string{"-subscribe": "refuses SUBSCRIBE", "-publish": "refuses PUBLISH"} {
+		t.Run(rules, func(t *testing.T) {
+			t.Parallel()
+			r := newRefusal(t, rules, corral.WithLock(time.Hour))
+			finish := r.a.hold("k", "old")
+			waiter := r.b.begin("k", fetchOf("fetched twice"))
+			requireSaidOnce(t, r.b, said, "+"+rules[1:])
+			finish()
+			require.Equal(t, outcome{value: "old"}, <-waiter)
+			require.Zero(t, r.b.Stats().RedisErrors)
+		})
+	}
+}

@@ -64,7 +64,10 @@ func TestKilledHolderIsTakenOver(t *testing.T) {
 			}))
 		}
 	}
-	awaitSubscribers(t, admin, 3)
+	eventually(t, "the instances wait", func() bool {
+		channels := admin.PubSubChannels(bg, "corral:{lease}:*").Val()
+		return len(channels) == 1 && admin.PubSubNumSub(bg, channels[0]).Val()[channels[0]] == 3
+	})
 	require.Zero(t, fetches.Load())
 
 	require.NoError(t, holder.Process.Kill())

@@ -272,7 +272,7 @@ func info(c *redis.Client, field string) string {
 	return value
 }
 
-// awaitSubscribers waits until n instances listen for changes, as waiters do.
+// awaitSubscribers waits until n instances listen for changes, as local tiers do.
 func awaitSubscribers(t *testing.T, c *redis.Client, n int64) {
 	t.Helper()
 	const channel = "corral:changes"

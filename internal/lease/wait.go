@@ -26,6 +26,7 @@ type waitRecord struct {
 	since     entry.Time // 0 until a holder has been seen
 	holder    uint64     // the token of the present one, or 0
 	heldUntil entry.Time // unless it is renewed
+	mustPoll  bool       // its end will not be announced to this instance
 	ended     int        // holders that came and went
 }
 
@@ -74,7 +75,7 @@ func (j *job) waitForHolders() state {
 // pollPause returns the mean time from a poll that was made at age to the next.
 func (j *job) pollPause(d *flight.Demand, age time.Duration) time.Duration {
 	pause := min(max(age, firstPoll), BusyPause)
-	if j.entries.Announced() {
+	if !j.has(func(t task) bool { return t.wait.mustPoll }) {
 		pause = idlePoll
 	}
 	if d.Nested {
@@ -108,7 +109,7 @@ func (j *job) look(all bool) time.Duration {
 		case j.answerFrom(t, &w.Entry, stamp):
 		case w.Held > 0:
 			t.saw(&w.Entry, w.Entry.Lease(), now)
-			t.wait.heldUntil = now.Add(w.Held)
+			t.wait.heldUntil, t.wait.mustPoll = now.Add(w.Held), w.MustPoll
 		default:
 			t.saw(&w.Entry, 0, now)
 		}

@@ -12,9 +12,12 @@ import (
 
 const (
 	// A local tier needs its subscription confirmed several times a second.
-	// Waiters poll as well, and can do with less.
-	localHeartbeat = 250 * time.Millisecond
-	idleHeartbeat  = 5 * time.Second
+	// A cluster passes each beat to every node. It has no checks in place of
+	// beats, so at half the rate its longest gap between two is the same.
+	// Tuned TTLs are polled as well, and can do with less.
+	localHeartbeat   = 250 * time.Millisecond
+	clusterHeartbeat = 2 * localHeartbeat
+	tunedHeartbeat   = time.Minute
 
 	beatLostAfter = 2 * time.Second // from when Redis took it
 
@@ -26,10 +29,13 @@ const (
 var errBeatLost = errors.New("announcements have stopped arriving on the subscription")
 
 func (n *Notifier) period() time.Duration {
-	if n.cfg.Local {
-		return localHeartbeat
+	switch {
+	case !n.cfg.Local:
+		return tunedHeartbeat
+	case n.t.Cluster():
+		return clusterHeartbeat
 	}
-	return idleHeartbeat
+	return localHeartbeat
 }
 
 // hearBeat takes in a heartbeat, which holds the time at which it was sent, and

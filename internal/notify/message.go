@@ -4,25 +4,29 @@ import "encoding/binary"
 
 // Change is one thing to announce.
 type Change struct {
-	Key  string
-	Kind Kind
+	Key    string
+	Kind   Kind
+	Holder uint32 // if not 0, the change has ended a lease of this holder, whose waiters are told
 }
 
-// Kind says who needs to hear of a Change.
+// Kind says who else needs to hear of a Change. Waiters of earlier releases hear what local tiers do, but for Refreshed.
 type Kind uint8
 
 // The kinds of change.
 const (
-	Written   Kind = iota // waiters and local tiers: a Set, a Delete or the end of an awaited lease
-	Refreshed             // local tiers alone
-	Prefix                // both, and Key is the prefix of any number of keys
+	Written   Kind = iota // local tiers: a Set, a Delete or the end of an awaited lease
+	Refreshed             // local tiers: any other write that replaces a value
+	Prefix                // local tiers, and Key is the prefix of any number of keys
+	Revoked               // nobody: the write has an announcement of its own
 )
 
 // A message is the sender's ID, in 8 bytes, and then keys, each after its length
 // as a uvarint. An empty key says that the next is a prefix. An instance that
 // does not know this takes both for keys, which does no harm.
 
-func newMessage(sender uint64) []byte { return binary.BigEndian.AppendUint64(nil, sender) }
+func newMessage(sender uint64) []byte {
+	return binary.BigEndian.AppendUint64(make([]byte, 0, 64), sender)
+}
 
 func appendChange(message []byte, c Change) []byte {
 	if c.Kind == Prefix {

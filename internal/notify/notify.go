@@ -4,6 +4,9 @@
 // Pub/sub may lose messages without a word. What a Notifier guarantees is that
 // it knows: every announcement published before [Notifier.Heard] has been passed
 // on, or else Events.Subscribed has been called since.
+//
+// Only an instance with a local tier hears of every write. Any other hears of the
+// leases that it waits for (await.go), and makes up for a loss by polling.
 package notify
 
 import (
@@ -11,19 +14,20 @@ import (
 	"sync/atomic"
 	"time"
 
-	"github.com/redis/go-redis/v9"
-
 	"github.com/corralcache/corral/internal/entry"
 	"github.com/corralcache/corral/internal/transport"
 )
 
 // The channels, after the prefix. docs/entry-format.md describes their messages.
 const (
-	changesChannel    = "corral:changes"    // what a waiter may care about
-	fillsChannel      = "corral:fills"      // what only a local tier cares about
+	changesChannel    = "corral:changes"    // deletes, sets and ends of awaited leases
+	fillsChannel      = "corral:fills"      // other writes
 	invalidateChannel = "corral:invalidate" // one Redis key, from another program
 	tunedChannel      = "corral:tuned"
 	beatChannel       = "corral:beat:" // and an instance's ID
+
+	// And a holder. With the hash tag, a client that routes by channel takes them all to one server.
+	leaseChannel = "corral:{lease}:"
 )
 
 // Config is what a Notifier needs beside its way to Redis.
@@ -50,21 +54,23 @@ type Notifier struct {
 	heard atomic.Int64
 	live  atomic.Bool
 
-	cfg    Config
-	client redis.UniversalClient // for the subscription
-	t      *transport.Transport
-	id     uint64 // tells this instance's messages from others'
-	born   time.Time
+	cfg  Config
+	t    *transport.Transport
+	id   uint64 // tells this instance's messages from others'
+	born time.Time
 
 	listening atomic.Bool
 	firstOnce sync.Once
 	first     chan struct{} // closed when the first attempt to subscribe has an outcome
 
+	awaited awaited
+
 	refusal   transport.Refusal // of PUBLISH
+	published atomic.Bool       // the last PUBLISH has worked
 	hadMaster atomic.Bool       // see checkMaster
 }
 
-// New returns a Notifier. It subscribes only when Listen is called.
-func New(client redis.UniversalClient, t *transport.Transport, cfg Config) *Notifier {
-	return &Notifier{cfg: cfg, client: client, t: t, id: entry.NewToken(), born: time.Now(), first: make(chan struct{})}
+// New returns a Notifier. It subscribes only when Listen or Await is called.
+func New(t *transport.Transport, cfg Config) *Notifier {
+	return &Notifier{cfg: cfg, t: t, id: entry.NewToken(), born: time.Now(), first: make(chan struct{})}
 }

@@ -55,11 +55,16 @@ func (l *listener) MasterChanged()              {}
 
 func (l *listener) deafFor() time.Duration { return l.cfg.Clock.Now().Sub(l.Heard()) }
 
-func listen(t *testing.T, client redis.UniversalClient, local bool) *listener {
+func newListener(t *testing.T, client redis.UniversalClient, local bool) *listener {
 	l, clock := &listener{}, entry.NewClock(0)
 	tr := transport.New(client, transport.Config{Timeout: time.Second, Clock: clock, OwnKey: "own", Events: l})
 	t.Cleanup(tr.Close)
-	l.Notifier = New(client, tr, Config{Prefix: "app:", Local: local, Timeout: time.Second, Clock: clock, Events: l})
+	l.Notifier = New(tr, Config{Prefix: "app:", Local: local, Timeout: time.Second, Clock: clock, Events: l})
+	return l
+}
+
+func listen(t *testing.T, client redis.UniversalClient, local bool) *listener {
+	l := newListener(t, client, local)
 	l.Listen()
 	require.Equal(t, []string{"subscribed"}, l.take())
 	return l
@@ -68,14 +73,19 @@ func listen(t *testing.T, client redis.UniversalClient, local bool) *listener {
 func TestWhoHearsWhat(t *testing.T) {
 	synctest.Test(t, func(t *testing.T) {
 		s := redistest.Bubble(t)
-		sender, waiter, local := listen(t, s.Client(t), true), listen(t, s.Client(t), false), listen(t, s.Client(t), true)
-		require.NoError(t, sender.Announce(bg, []Change{{"a", Written}, {"b", Refreshed}, {"c:", Prefix}, {"", Prefix}, {"d", Written}}))
+		sender, tuned, local := listen(t, s.Client(t), true), listen(t, s.Client(t), false), listen(t, s.Client(t), true)
+		waiter := newListener(t, s.Client(t), false)
+		waiter.await(t, "d", 1)
+		require.NoError(t, sender.Announce(bg, []Change{
+			{"a", Written, 0}, {"b", Refreshed, 0}, {"c:", Prefix, 0}, {"", Prefix, 0}, {"d", Written, 1}, {"x", Revoked, 1}, {"y", Revoked, 3},
+		}))
 		s.Mini.Publish("app:corral:invalidate", "app:e")
 		require.NoError(t, sender.AnnounceTuned(bg))
+		require.Equal(t, []string{"d", "x"}, waiter.take())
 		time.Sleep(time.Minute) // of heartbeats, which nobody else hears
 
 		require.Equal(t, []string{"e", "tuned"}, sender.take())
-		require.Equal(t, []string{"a", "c:*", "*", "d", "tuned"}, waiter.take())
+		require.Equal(t, []string{"tuned"}, tuned.take())
 		require.Equal(t, []string{"a", "c:*", "*", "d", "b", "e", "tuned"}, local.take())
 		require.LessOrEqual(t, local.deafFor(), localHeartbeat)
 	})
@@ -84,7 +94,7 @@ func TestWhoHearsWhat(t *testing.T) {
 func TestManyChangesTakeSeveralMessages(t *testing.T) {
 	synctest.Test(t, func(t *testing.T) {
 		s := redistest.Bubble(t)
-		sender, other := listen(t, s.Client(t), false), listen(t, s.Client(t), false)
+		sender, other := listen(t, s.Client(t), false), listen(t, s.Client(t), true)
 		var changes []Change
 		var keys []string
 		for i := range messageBytes {
@@ -147,12 +157,12 @@ func TestRefusedPublishBacksOff(t *testing.T) {
 		require.ErrorIs(t, l.Announce(bg, []Change{{Key: "k"}}), ErrLater)
 		require.Less(t, tries.Load(), int64(15))
 		require.Equal(t, time.Minute, l.deafFor())
-		require.False(t, l.Live())
+		require.False(t, l.Await("k", 1, 0))
 		require.Equal(t, []string{"refused"}, l.take())
 
 		granted.Store(true)
 		time.Sleep(transport.LastPause + localHeartbeat)
-		require.True(t, l.Live())
+		require.True(t, l.Await("k", 1, 0))
 		require.Equal(t, []string{"subscribed"}, l.take(), "copies taken meanwhile may have missed an announcement")
 	})
 }

@@ -3,7 +3,9 @@ package notify
 import (
 	"context"
 	"errors"
+	"maps"
 	"math/rand/v2"
+	"slices"
 	"strconv"
 
 	"github.com/corralcache/corral/internal/transport"
@@ -11,6 +13,7 @@ import (
 
 const (
 	messageBytes = 8 << 10 // a message ends with the key that takes it past this
+	sequelKeys   = 128     // more would not be in one pipeline
 	routeTries   = 32
 )
 
@@ -28,23 +31,51 @@ func (n *Notifier) Announce(ctx context.Context, changes []Change) error {
 	}
 	via := n.route(n.cfg.Prefix+changes[0].Key, nil)
 	var cmds []transport.Command
-	for _, channel := range []string{changesChannel, fillsChannel} {
-		var message []byte
-		for i, c := range changes {
-			if (c.Kind == Refreshed) == (channel == fillsChannel) {
-				if message == nil {
-					message = newMessage(n.id)
-				}
-				message = appendChange(message, c)
-			}
-			if len(message) >= messageBytes || message != nil && i == len(changes)-1 {
-				publish := n.command(via, channel, string(message))
-				publish.OnMaster = true
-				cmds, message = append(cmds, publish), nil
-			}
+	send := func(channel string, message []byte) {
+		publish := n.command(via, channel, string(message))
+		publish.OnMaster = true
+		cmds = append(cmds, publish)
+	}
+	messages := map[string][]byte{}
+	add := func(channel string, c Change) {
+		message := messages[channel]
+		if message == nil {
+			message = newMessage(n.id)
+		}
+		if messages[channel] = appendChange(message, c); len(messages[channel]) >= messageBytes {
+			send(channel, messages[channel])
+			delete(messages, channel)
 		}
 	}
+	for _, c := range changes {
+		if c.Holder != 0 {
+			add(channelOf(c.Holder), c)
+		}
+		if c.Kind == Refreshed {
+			add(fillsChannel, c)
+		} else if c.Kind != Revoked {
+			add(changesChannel, c)
+		}
+	}
+	for _, channel := range slices.Sorted(maps.Keys(messages)) {
+		send(channel, messages[channel])
+	}
 	return n.publish(ctx, cmds...)
+}
+
+// Sequel returns the announcement of a write of keys, to go in one round trip with it, or nil
+// if it cannot. That waits until a PUBLISH has worked: some proxies would hang up on the write too.
+func (n *Notifier) Sequel(keys []string) *transport.Sequel {
+	if !n.published.Load() || !n.t.Ordered() || len(keys) > sequelKeys {
+		return nil
+	}
+	message := newMessage(n.id)
+	for _, key := range keys {
+		if message = appendChange(message, Change{Key: key}); len(message) > messageBytes {
+			return nil
+		}
+	}
+	return transport.NewSequel(len(keys), "publish", n.home(), string(message))
 }
 
 // AnnounceTuned tells the instances that the tuned TTLs have changed.
@@ -52,7 +83,7 @@ func (n *Notifier) AnnounceTuned(ctx context.Context) error {
 	return n.t.One(ctx, n.command(n.route(n.home(), nil), tunedChannel, "")).Err
 }
 
-// home returns the channel that go-redis chooses the subscription's shard by.
+// home returns the channel by which the shard of every subscription is chosen on a Ring.
 func (n *Notifier) home() string { return n.cfg.Prefix + changesChannel }
 
 // route returns a key whose shard can publish to every subscriber. On a Ring that
@@ -83,10 +114,11 @@ func (n *Notifier) command(via, channel, message string) transport.Command {
 }
 
 // publish sends messages that have one route.
-func (n *Notifier) publish(ctx context.Context, cmds ...transport.Command) error {
+func (n *Notifier) publish(ctx context.Context, cmds ...transport.Command) (err error) {
 	if n.Refused() {
 		return ErrLater
 	}
+	defer func() { n.published.Store(err == nil) }()
 	messages := len(cmds)
 	if n.t.Cluster() {
 		// A node that has left the cluster still takes a PUBLISH, which then

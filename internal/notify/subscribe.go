@@ -16,7 +16,8 @@ import (
 
 const resubscribe = 250 * time.Millisecond
 
-// Listen starts the one subscription, if it has not been started.
+// Listen starts the lasting subscription, if it has not been started. It hears
+// of tuned TTLs, and for a local tier of every write.
 func (n *Notifier) Listen() {
 	if !n.listening.Load() && !n.listening.Swap(true) {
 		n.t.Go(n.keepSubscribed)
@@ -25,9 +26,6 @@ func (n *Notifier) Listen() {
 
 // Heard returns a time up to which every announcement has been passed on.
 func (n *Notifier) Heard() entry.Time { return entry.Time(n.heard.Load()) }
-
-// Live reports whether announcements seem to be getting through.
-func (n *Notifier) Live() bool { return n.live.Load() && !n.refusal.Stands() }
 
 // AwaitSubscription waits for the outcome of the first attempt to subscribe, at
 // most until the Notifier is half a timeout old: it throws earlier copies away.
@@ -53,24 +51,29 @@ func (n *Notifier) keepSubscribed() {
 		err := n.subscribe(ctx)
 		confirmed := n.live.Swap(false)
 		n.tried()
-		pause := resubscribe
-		switch {
-		case ctx.Err() != nil:
-			return
-		case (transport.Forbidden(err) || !confirmed && transport.MayRefuse(err)) && n.served(ctx):
-			if transport.Forbidden(err) || refusal.Stands() { // one broken connection is no refusal
-				n.t.Refuse(transport.Subscribing)
-			}
-			pause = refusal.Note(n.cfg.Clock.Now(), resubscribe, transport.LastPause)
-		default:
-			refusal.Clear()
-			n.cfg.Events.Fault(transport.Scrub(err))
-			n.t.Reload() // go-redis picks the node only when it dials
-		}
-		if !transport.Sleep(ctx, pause/2+rand.N(pause)) {
+		if !n.pauseAfter(ctx, err, confirmed, &refusal) {
 			return
 		}
 	}
+}
+
+// pauseAfter reports the failure of a subscription, and waits until another is worth a try, or ctx ends.
+func (n *Notifier) pauseAfter(ctx context.Context, err error, confirmed bool, refusal *transport.Refusal) bool {
+	pause := resubscribe
+	switch {
+	case ctx.Err() != nil:
+		return false
+	case (transport.Forbidden(err) || !confirmed && transport.MayRefuse(err)) && n.served(ctx):
+		if transport.Forbidden(err) || refusal.Stands() { // one broken connection is no refusal
+			n.t.Refuse(transport.Subscribing)
+		}
+		pause = refusal.Note(n.cfg.Clock.Now(), resubscribe, transport.LastPause)
+	default:
+		refusal.Clear()
+		n.cfg.Events.Fault(transport.Scrub(err))
+		n.t.Reload() // go-redis picks the node only when it dials
+	}
+	return transport.Sleep(ctx, pause/2+rand.N(pause))
 }
 
 // served reports whether Redis takes other commands. A refused handshake reads
@@ -87,17 +90,17 @@ func (n *Notifier) subscribe(ctx context.Context) error {
 	beats := beatChannel + strconv.FormatUint(n.id, 36)
 	channels := []string{tunedChannel, beats}
 	if n.cfg.Local {
-		channels = append(channels, fillsChannel, invalidateChannel)
+		channels = []string{changesChannel, tunedChannel, beats, fillsChannel, invalidateChannel}
 	}
 	ctx, cancel := context.WithCancelCause(ctx)
 	defer cancel(nil)
 	began, arrived := n.cfg.Clock.Now(), make(chan struct{}, 1)
-	ps := n.client.Subscribe(ctx, n.home())
+	ps := n.t.Subscribe(ctx, n.home(), n.cfg.Prefix+channels[0])
 	if !n.t.Go(func() { cancel(n.heartbeat(ctx, beats, arrived)); _ = ps.Close() }) {
 		return ps.Close()
 	}
 	// One at a time: a server that shards its channels takes only one slot's at once.
-	for _, channel := range channels {
+	for _, channel := range channels[1:] {
 		if err := ps.Subscribe(ctx, n.cfg.Prefix+channel); err != nil {
 			return err
 		}
@@ -111,7 +114,7 @@ func (n *Notifier) subscribe(ctx context.Context) error {
 		}
 		switch m := received.(type) {
 		case *redis.Subscription: // also after go-redis has reconnected by itself
-			if m.Count == 1+len(channels) {
+			if m.Count == len(channels) {
 				n.live.Store(true)
 				n.cfg.Events.Subscribed()
 				n.heard.Store(int64(max(began, n.Heard())))

@@ -44,6 +44,9 @@ func (s *Redis) Commit(writes []Write) {
 		if r.Err == nil && !w.guarded() {
 			t.doubts(r.Doubt)
 		}
+		if s.wake(w.Key, r.Peeked); w.Token != 0 && r.Val == replyNo { // whoever revoked it may have woken nobody
+			changes = append(changes, notify.Change{Key: w.Key, Kind: notify.Revoked, Holder: Holder(w.Token)})
+		}
 		switch {
 		case r.Err != nil && w.Token != 0:
 			stuck = append(stuck, pendingRelease{Release: Release{Lease: w.Lease}, changed: true})
@@ -51,7 +54,7 @@ func (s *Redis) Commit(writes []Write) {
 			s.queueDeletes([]string{w.Key}, t.serial, r.Doubt)
 		case r.Val == replyAwaited, r.Val == replyShortened:
 			w.Shortened = r.Val == replyShortened
-			changes = append(changes, notify.Change{Key: w.Key})
+			changes = append(changes, notify.Change{Key: w.Key, Holder: Holder(w.Token)})
 		case r.Err == nil && !w.Filling && (w.Err == nil || w.Entry == nil): // a repeated delete finds no lease
 			changes = append(changes, notify.Change{Key: w.Key, Kind: notify.Refreshed})
 		}
@@ -73,7 +76,7 @@ func (s *Redis) writeCommand(w *Write) transport.Command {
 	case w.Token != 0:
 		return commitCommand(commitScript, key, w.Token, e, w.Keep)
 	case w.Replaces != 0:
-		return commitCommand(replaceScript, key, w.Replaces, e, w.Keep)
+		return peeking(commitCommand(replaceScript, key, w.Replaces, e, w.Keep))
 	case e == nil:
 		return plainDelete(key)
 	}

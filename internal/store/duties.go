@@ -236,7 +236,7 @@ func (s *Redis) retryDeletes(insist bool) int {
 	t.await()
 	settled := d.settledBy(keys, t.serial, s.Now())
 	due := slices.DeleteFunc(slices.Clone(keys), func(key string) bool { return !d.mustDelete(key) })
-	gone, failed, _ := s.invalidate(due, Invalidation{}, insist) // the first failure was reported
+	gone, failed, _ := s.invalidate(due, Invalidation{}, insist, nil) // the first failure was reported
 	s.settleDeletes(gone, settled)
 	s.order.leave(t)
 	s.announceSoon(changesOf(gone))

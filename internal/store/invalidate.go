@@ -50,10 +50,9 @@ return 1`)
 func (s *Redis) Invalidate(ctx context.Context, keys []string, how Invalidation) error {
 	if how.Hold > 0 {
 		s.marksInUse.Store(true)
-		s.notify.Listen() // an instance that knows of no marks deletes them, and announces that
 	}
 	return s.overwrite(ctx, keys, how == Invalidation{}, func(t *turn) ([]string, error) {
-		done, failed, err := s.invalidate(t.keys, how, false)
+		done, failed, err := s.invalidate(t.keys, how, false, t.announcement)
 		s.queueDeletes(failed, t.serial, nil)
 		return done, err
 	})
@@ -61,7 +60,7 @@ func (s *Redis) Invalidate(ctx context.Context, keys []string, how Invalidation)
 
 // RenewMarks implements [Store]. It takes no turn: a late one costs at most a fetch.
 func (s *Redis) RenewMarks(keys []string, hold time.Duration) error {
-	removed, _, err := s.invalidate(keys, Invalidation{Extend, hold}, false)
+	removed, _, err := s.invalidate(keys, Invalidation{Extend, hold}, false, nil)
 	s.changed(removed)
 	if !s.Lockless() { // there every renewal removes, so two instances would keep each other renewing
 		s.announceSoon(changesOf(removed))
@@ -70,7 +69,7 @@ func (s *Redis) RenewMarks(keys []string, hold time.Duration) error {
 }
 
 // invalidate returns the keys whose values it has ended, and those that it has failed on.
-func (s *Redis) invalidate(keys []string, how Invalidation, insist bool) (done, failed []string, err error) {
+func (s *Redis) invalidate(keys []string, how Invalidation, insist bool, announcement *transport.Sequel) (done, failed []string, err error) {
 	unsettled, tags := entry.Sum(how.Hold, s.Lag), s.noteTagDeletes(keys, how.Action)
 	cmds := make([]transport.Command, len(keys))
 	// try sends command for the keys that have had none, or one that a serving Redis has refused.
@@ -81,6 +80,9 @@ func (s *Redis) invalidate(keys []string, how Invalidation, insist bool) (done, 
 			if c := &cmds[i]; c.Key == "" || c.Err != nil && !errors.Is(c.Err, ErrTimeout) && s.Outage(key) == nil {
 				next := command(s.redisKey(key))
 				next.Insist, next.Optional = insist, next.Script != nil
+				if next.Sequel = announcement; how.Action != Extend { // renewals are many, and seldom end a lease
+					next = peeking(next)
+				}
 				at, some = append(at, i), append(some, next)
 			}
 		}
@@ -90,7 +92,8 @@ func (s *Redis) invalidate(keys []string, how Invalidation, insist bool) (done, 
 		}
 	}
 	// A fleet that has no marks pays nothing for them.
-	if !s.Lockless() && (how.Action != Remove || unsettled > 0 || s.marksInUse.Load() || tags) {
+	plain := how.Action == Remove && unsettled == 0 && !s.marksInUse.Load() && !tags
+	if !plain && !s.Lockless() {
 		try(func(full string) transport.Command {
 			sc := invalidateScript
 			if s.isTagKey(full) {
@@ -124,7 +127,28 @@ func (s *Redis) invalidate(keys []string, how Invalidation, insist bool) (done, 
 	if unsettled > 0 || tags {
 		try(plainDelete) // a full Redis takes no mark, but the value can still go
 	}
+	s.followUp(keys, cmds, plain)
 	return done, failed, err
+}
+
+// followUp acts on the headers that cmds have replaced. It wakes the waiters of their leases.
+// If they were plain DELs for want of any known mark, it puts back the marks that they took.
+func (s *Redis) followUp(keys []string, cmds []transport.Command, plain bool) {
+	var marked []string
+	var until entry.Time
+	for i, key := range keys {
+		c := &cmds[i]
+		s.wake(key, c.Peeked)
+		if e := entry.Decode(c.Peeked, c.Ahead); plain && c.Err == nil && e.MarkAt(s.Now()) != 0 {
+			marked, until = append(marked, key), max(until, e.Unsettled)
+		}
+	}
+	if len(marked) > 0 && !s.Lockless() {
+		s.marksInUse.Store(true)
+		if err := s.RenewMarks(marked, max(until.Sub(s.Now()), time.Millisecond)); err != nil {
+			s.Events.Fault(err)
+		}
+	}
 }
 
 func plainDelete(full string) transport.Command {

@@ -113,6 +113,7 @@ func (s *Redis) Watch(watches []Watch) {
 	if len(watches) == 0 {
 		return
 	}
+	looked := s.notify.Point()
 	scripted, err := s.scripted(watches[0].Key)
 	var unread []*Watch
 	for i := range watches {
@@ -129,6 +130,11 @@ func (s *Redis) Watch(watches []Watch) {
 	}
 	for i, r := range s.ReadMany(s.ctx, keys) {
 		unread[i].Reading = r
+	}
+	for i := range watches {
+		if w := &watches[i]; w.Held > 0 && w.Err == nil {
+			w.MustPoll = !s.notify.Await(w.Key, announcer(w.Entry.Token), looked)
+		}
 	}
 }
 
@@ -219,7 +225,7 @@ func (s *Redis) release(releases []pendingRelease) error {
 			again = append(again, r)
 		case c.Val == replyAwaited, r.changed:
 			s.Events.Changed(r.Key) // this instance does not hear its own announcements
-			changes = append(changes, notify.Change{Key: r.Key})
+			changes = append(changes, notify.Change{Key: r.Key, Holder: Holder(r.Token)})
 		}
 	}
 	s.duties.queueReleases(again)

@@ -359,9 +359,6 @@ func (m *Memory) Outage(string) *Outage { return nil }
 // Lockless implements Store.
 func (m *Memory) Lockless() bool { return false }
 
-// Announced implements Store. Every holder is in this process.
-func (m *Memory) Announced() bool { return true }
-
 // Pending implements Store.
 func (m *Memory) Pending() int { return 0 }
 

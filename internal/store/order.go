@@ -37,7 +37,8 @@ type turn struct {
 	done    chan struct{} // closed when it and all before it have concluded
 	giveUp  time.Time     // when readers stop waiting for it, if it is detached
 
-	doubtUntil entry.Time // it has landed, but another copy still may
+	doubtUntil   entry.Time        // it has landed, but another copy still may
+	announcement *transport.Sequel // of its keys, if that can go with the write
 }
 
 // doubts notes that a copy of t's write may land for as long as d lasts. d may be nil.

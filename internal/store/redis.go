@@ -81,7 +81,7 @@ func NewRedis(client redis.UniversalClient, cfg Config) *Redis {
 	s.t = transport.New(client, transport.Config{
 		Timeout: cfg.Timeout, Clock: cfg.Clock, OwnKey: s.ownKey("probe"), Scripts: cfg.Scripts, Events: transportEvents{s, started},
 	})
-	s.notify = notify.New(client, s.t, notify.Config{
+	s.notify = notify.New(s.t, notify.Config{
 		Prefix: cfg.Prefix, Local: cfg.Local, Timeout: cfg.Timeout, Clock: cfg.Clock, Events: notifyEvents{cfg.Events, cfg.OthersWrote},
 	})
 	go s.doDuties()
@@ -128,13 +128,7 @@ func (s *Redis) Outage(key string) *Outage {
 // OpenBreakers implements [Store].
 func (s *Redis) OpenBreakers() int { return s.t.Outages() }
 
-// Announced implements [Store].
-func (s *Redis) Announced() bool {
-	s.notify.Listen()
-	return s.notify.Live()
-}
-
-// Listen starts the Store's one subscription, if it has not been started.
+// Listen subscribes to tuned TTLs, and for a local tier to every write, unless it has done so.
 func (s *Redis) Listen() { s.notify.Listen() }
 
 // AwaitSubscription gives a new Store's subscription a moment to start.

@@ -53,7 +53,7 @@ func onRedis(t *testing.T, test func(*testing.T, *rig)) {
 // before has f run before each round trip that starts with the named command.
 func (r *rig) before(name string, f func() error) {
 	g := redistest.Gate(func(cmds []redis.Cmder) error {
-		if cmds[0].Name() == name {
+		if redistest.WithoutPeeks(cmds)[0].Name() == name {
 			return f()
 		}
 		return nil

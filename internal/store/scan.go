@@ -139,17 +139,18 @@ func (s *Redis) deleteEntries(ctx context.Context, on target, keys []string) err
 	default:
 	}
 	magic := entry.Magic[:len(entry.Magic)-1]
-	heads, err := s.onEach(ctx, on, keys, "getrange", 0, len(magic)-1)
+	heads, err := s.onEach(ctx, on, keys, "getrange", 0, entry.HeaderSize-1)
 	if err != nil {
 		return err
 	}
 	var entries []string
 	var changes []notify.Change // an instance of an earlier release hears only of keys
 	for i, key := range keys {
-		if head := &heads[i]; head.Val == magic {
-			entries, changes = append(entries, key), append(changes, notify.Change{Key: strings.TrimPrefix(key, s.Prefix)})
-		} else if head.Err != nil && !WrongType(head.Err) {
-			return head.Err
+		if head, _ := heads[i].Val.(string); strings.HasPrefix(head, magic) {
+			change := notify.Change{Key: strings.TrimPrefix(key, s.Prefix), Holder: announcer(entry.Decode(head, 0).Token)}
+			entries, changes = append(entries, key), append(changes, change)
+		} else if err := heads[i].Err; err != nil && !WrongType(err) {
+			return err
 		}
 	}
 	dels, err := s.onEach(ctx, on, entries, "del")

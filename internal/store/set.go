@@ -20,6 +20,7 @@ func (s *Redis) Set(ctx context.Context, key string, e *entry.Entry, keep time.D
 	return s.overwrite(ctx, []string{key}, false, func(t *turn) ([]string, error) {
 		r := s.set(t, &own, keep, began)
 		if r.Err == nil {
+			s.wake(t.keys[0], r.Peeked)
 			return t.keys, nil
 		}
 		s.queueDeletes(t.keys, t.serial, r.Doubt)
@@ -53,11 +54,11 @@ func (s *Redis) set(t *turn, e *entry.Entry, keep time.Duration, began Moment) t
 	s.large.note(key, e.Size())
 	s.known.set(key, e.Tags)
 	if scripted {
-		if r := s.setByScript(s.redisKey(key), e, keep); !transport.Forbidden(r.Err) {
+		if r := s.setByScript(t, s.redisKey(key), e, keep); !transport.Forbidden(r.Err) {
 			return r
 		}
 	}
-	r := s.persistOne(plainSet(s.redisKey(key), e, keep, false))
+	r := s.persistOne(t.command(plainSet(s.redisKey(key), e, keep, false)))
 	if r.Err == nil {
 		t.doubts(r.Doubt)
 	}
@@ -69,7 +70,7 @@ func (s *Redis) set(t *turn, e *entry.Entry, keep time.Duration, began Moment) t
 // A write whose connection breaks may have landed, so it cannot just be sent again.
 // Where that is to be expected, the key's ID is asked for first, and the write needs
 // the key to have it still. Then only one copy can land, and none after a Delete.
-func (s *Redis) setByScript(full string, e *entry.Entry, keep time.Duration) transport.Reply {
+func (s *Redis) setByScript(t *turn, full string, e *entry.Entry, keep time.Duration) transport.Reply {
 	var id string
 	if s.t.Shard(full).Unchecked() {
 		r := s.run(script(idScript, full, func(at transport.Sending) []any {
@@ -81,7 +82,7 @@ func (s *Redis) setByScript(full string, e *entry.Entry, keep time.Duration) tra
 		}
 	}
 	for late := false; ; {
-		r := s.sendSet(full, id, e, keep)
+		r := s.sendSet(t, full, id, e, keep)
 		switch {
 		case r.Val == replyChanged && r.Doubt != nil:
 			return transport.Reply{Err: errMayHaveLanded}
@@ -99,14 +100,14 @@ func (s *Redis) setByScript(full string, e *entry.Entry, keep time.Duration) tra
 }
 
 // sendSet stores e if the key has that id, or in any case if it is empty.
-func (s *Redis) sendSet(full, id string, e *entry.Entry, keep time.Duration) transport.Reply {
+func (s *Redis) sendSet(t *turn, full, id string, e *entry.Entry, keep time.Duration) transport.Reply {
 	c := once(sized(e.Size(), script(setScript, full, func(at transport.Sending) []any {
 		return setScript.Args(full, int64(at.Now), int64(at.Deadline), e.Encode(at.Ahead), millis(keep), id, s.Lag.Microseconds())
 	})))
 	if id == "" {
-		return s.run(c)
+		return s.run(t.command(c))
 	}
-	return s.persistOne(c)
+	return s.persistOne(t.command(c))
 }
 
 func plainSet(full string, e *entry.Entry, keep time.Duration, ifAbsent bool) transport.Command {

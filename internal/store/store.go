@@ -74,10 +74,6 @@ type Store interface {
 	// Lockless reports whether there are no leases, so that a claim is won without a token.
 	Lockless() bool
 
-	// Announced reports whether the ends of other instances' leases are being
-	// heard. It subscribes to them if it has not.
-	Announced() bool
-
 	// Pending returns the number of keys that wait to be deleted.
 	Pending() int
 
@@ -153,9 +149,6 @@ func (c *Claim) Release() Release {
 // Holder returns the part of a token that all the leases of one Claim call share.
 func Holder(token uint64) uint32 { return uint32(token) }
 
-// newToken returns a token of holder, which is odd.
-func newToken(holder uint32) uint64 { return entry.NewToken()>>32<<32 | uint64(holder) }
-
 // Watch is a waiter's look at a key.
 type Watch struct {
 	Key  string
@@ -163,7 +156,8 @@ type Watch struct {
 
 	// The outcome.
 	Reading
-	Held time.Duration // what is left of the lease, by Redis's clock
+	Held     time.Duration // what is left of the lease, by Redis's clock
+	MustPoll bool          // Events.Changed cannot be expected to tell of its end
 }
 
 // Lease is a claim that was won.

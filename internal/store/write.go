@@ -66,6 +66,12 @@ func (s *Redis) persistOne(c transport.Command) transport.Reply {
 	return cmds[0].Reply
 }
 
+// command returns c as the write of one of t's keys.
+func (t *turn) command(c transport.Command) transport.Command {
+	c.Sequel = t.announcement
+	return peeking(c)
+}
+
 // sized returns c as a write of size bytes.
 func sized(size int, c transport.Command) transport.Command {
 	if c.Size, c.Lane = size, transport.Writes; size >= largeSize {
@@ -91,7 +97,12 @@ func (s *Redis) overwrite(ctx context.Context, keys []string, deletes bool, writ
 		s.changed(own)
 		return errTooManyWrites
 	}
-	t, outcome, left := s.order.enter(own, deletes), make(chan error), make(chan struct{})
+	t := s.order.enter(own, deletes)
+	if ctx.Done() == nil { // its caller cannot leave
+		defer s.order.running.Done()
+		return s.takeTurn(t, write)
+	}
+	outcome, left := make(chan error), make(chan struct{})
 	err := ctx.Err()
 	go func() {
 		defer s.order.running.Done()
@@ -128,12 +139,15 @@ func (s *Redis) takeTurn(t *turn, write func(*turn) ([]string, error)) (err erro
 		err = errEarlierWrites
 	} else {
 		settled := s.duties.settledBy(t.keys, t.serial, s.Now())
+		t.announcement = s.notify.Sequel(t.keys)
 		written, err = write(t)
 		s.settleDeletes(written, settled)
 	}
 	s.changed(t.keys)
 	s.leave(t)
-	s.announce(changesOf(written))
+	if !t.announcement.Followed() {
+		s.announce(changesOf(written))
+	}
 	return err
 }
 

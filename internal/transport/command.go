@@ -37,6 +37,11 @@ type Command struct {
 	Args   []any
 	Build  func(Sending) []any
 	Script *Script // if the command is an EVALSHA
+	Sequel *Sequel // may be nil
+
+	// Peek, if not 0, asks for so many bytes of what the key holds just before a write,
+	// in the same round trip. It is not atomic, and a write that is sent again may go without.
+	Peek uint8
 
 	Lane     Lane
 	Optional bool // it gives way to other writes, and fails at once while they hang
@@ -69,10 +74,11 @@ type Sending struct {
 
 // Reply is a command's result. Redis's nil is no error.
 type Reply struct {
-	Val   any
-	Err   error
-	Ahead entry.Time // as in Sending
-	Doubt *Doubt     // if a command marked Once failed, yet may have run or may still
+	Val    any
+	Err    error
+	Ahead  entry.Time // as in Sending
+	Doubt  *Doubt     // if a command marked Once failed, yet may have run or may still
+	Peeked string     // see Command.Peek
 }
 
 // Doubt is how long a failed write may still take effect, as far as can be known.

@@ -40,9 +40,15 @@ func (p *pool) init(o *redis.Options) {
 // without TLS. And no check sees that a firewall has forgotten a connection.
 func (p *pool) Unchecked() bool { return p.unchecked.Load() }
 
+// triedInVain reports whether every connection has failed a command a moment ago.
+func (sh *Shard) triedInVain() bool {
+	until := entry.Time(sh.noRetries.Load())
+	return until != 0 && sh.t.cfg.Clock.Now() < until
+}
+
 // retries returns how many more tries it takes to be sure of a new connection.
 func (sh *Shard) retries() int {
-	if sh.t.cfg.Clock.Now() < entry.Time(sh.noRetries.Load()) {
+	if sh.triedInVain() {
 		return 0
 	}
 	n := 1

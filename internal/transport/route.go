@@ -136,6 +136,15 @@ func (t *Transport) Shard(key string) *Shard {
 	return t.shardOf(node)
 }
 
+// Subscribe opens a connection with a subscription to channel. On a Ring it is to
+// key's shard, since the shards pass no messages to each other.
+func (t *Transport) Subscribe(ctx context.Context, key, channel string) *redis.PubSub {
+	if t.ring != nil {
+		return t.Shard(key).node.Subscribe(ctx, channel)
+	}
+	return t.client.Subscribe(ctx, channel)
+}
+
 func (t *Transport) shardOf(node *redis.Client) *Shard {
 	t.shardsMu.RLock()
 	sh := t.shards[node]

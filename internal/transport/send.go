@@ -1,6 +1,7 @@
 package transport
 
 import (
+	"cmp"
 	"context"
 	"errors"
 	"slices"
@@ -97,6 +98,7 @@ func again(cmds []*Command, replies []Reply, pick func(*Command, *Reply) bool, s
 		second := make([]Reply, len(picked))
 		send(picked, second)
 		for j, i := range at {
+			second[j].Peeked = cmp.Or(second[j].Peeked, replies[i].Peeked)
 			replies[i] = second[j]
 		}
 	}
@@ -187,25 +189,40 @@ func (s *sender) process(cmds []*Command, replies []Reply, how form) {
 	}
 	// A cluster's client follows its masters by itself.
 	checked := s.sh.t.cluster == nil && slices.ContainsFunc(cmds, func(c *Command) bool { return c.OnMaster })
-	if len(cmds) == 1 && !checked && !s.sh.t.mixesShards {
-		cmd, wire := s.build(cmds[0], at, how)
-		replies[0] = s.reply(cmds[0], cmd, at, client.Process(s.ctx, wire))
-	} else {
-		built, wire := make([]*redis.Cmd, len(cmds)), make([]redis.Cmder, len(cmds))
-		for i, c := range cmds {
-			built[i], wire[i] = s.build(c, at, how)
+	if c := cmds[0]; len(cmds) == 1 && !checked && c.Peek == 0 && c.Sequel == nil && !s.sh.t.mixesShards {
+		cmd, wire := s.build(c, at, how)
+		replies[0] = s.reply(c, cmd, at, client.Process(s.ctx, wire))
+		return
+	}
+	// go-redis drops a connection to a replica only if a pipeline's first command fails there.
+	pipe, peeking := client.Pipeline(), how&unretried == 0 && !s.sh.triedInVain()
+	var check *redis.Cmd
+	if checked {
+		check = pipe.Do(s.ctx, s.sh.t.MasterCheck()...)
+	}
+	built := make([]struct{ peek, cmd, sequel *redis.Cmd }, len(cmds))
+	for i, c := range cmds {
+		if c.Peek > 0 && peeking {
+			built[i].peek = pipe.Do(s.ctx, "getrange", c.Key, 0, int(c.Peek)-1)
 		}
-		pipe := client.Pipeline()
-		var check *redis.Cmd
-		if checked { // first, or go-redis would keep the connection
-			check = pipe.Do(s.ctx, s.sh.t.MasterCheck()...)
+		var wire redis.Cmder
+		built[i].cmd, wire = s.build(c, at, how)
+		_ = pipe.Process(s.ctx, wire) // it only queues
+		if c.Sequel.due(cmds[:i+1]) {
+			built[i].sequel = pipe.Do(s.ctx, c.Sequel.args...)
 		}
-		_ = pipe.BatchProcess(s.ctx, wire...) // it only queues
-		_, err := pipe.Exec(s.ctx)
-		for i, c := range cmds {
-			if replies[i] = s.reply(c, built[i], at, err); checked && c.OnMaster && ReadOnly(check.Err()) {
-				replies[i] = Reply{Err: check.Err()}
-			}
+	}
+	_, err := pipe.Exec(s.ctx)
+	for i, c := range cmds {
+		b := built[i]
+		if replies[i] = s.reply(c, b.cmd, at, err); checked && c.OnMaster && ReadOnly(check.Err()) {
+			replies[i] = Reply{Err: check.Err()}
+		}
+		if b.peek != nil {
+			replies[i].Peeked, _ = b.peek.Val().(string)
+		}
+		if b.sequel != nil && b.sequel.Err() == nil && b.sequel.Val() != nil {
+			c.Sequel.ran.Store(true)
 		}
 	}
 }

@@ -2,6 +2,7 @@ package redistest
 
 import (
 	"context"
+	"slices"
 
 	"github.com/redis/go-redis/v9"
 )
@@ -42,3 +43,14 @@ func (e ReplyError) Error() string { return string(e) }
 
 // RedisError implements redis.Error.
 func (ReplyError) RedisError() {}
+
+// WithoutPeeks returns a round trip without the reads of a header that go just
+// before a write of the same key, so that a test can know it by that write.
+func WithoutPeeks(cmds []redis.Cmder) (rest []redis.Cmder) {
+	for i, cmd := range cmds {
+		if cmd.Name() != "getrange" || i+1 == len(cmds) || cmds[i+1].Name() == "getrange" || !slices.Contains(cmds[i+1].Args(), cmd.Args()[1]) {
+			rest = append(rest, cmd)
+		}
+	}
+	return rest
+}
