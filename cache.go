@@ -37,6 +37,7 @@ type Cache struct {
 	tuned   tunedTTLs
 	hot     hotKeys
 	marks   heldMarks
+	seen    seenKeys
 
 	prefixRetries atomic.Int32 // see deletePrefixesLast
 

@@ -28,17 +28,17 @@ func (k *call[T]) begin(ctx context.Context, b *budget.Budget, key string) {
 			}
 		}
 	}
-	if *b = budget.New(deadline, k.usualOf(key)); k.c.outageLimit == 0 {
+	if *b = budget.New(deadline, &k.groupOf(key).usual); k.c.outageLimit == 0 {
 		b.WithoutFetch()
 	}
 }
 
-// usualOf returns the usual time of key's fetch.
-func (k *call[T]) usualOf(key string) *budget.Usual {
-	if k.usual != nil {
-		return k.usual
+// groupOf returns what is known of the reads and fetches of keys like key.
+func (k *call[T]) groupOf(key string) *group {
+	if k.own != nil {
+		return k.own
 	}
-	return &k.c.report.groupOf(key).usual
+	return k.c.report.groupOf(key)
 }
 
 // learn takes in how long r's read took, and what its entry says of how long its fetch takes.

@@ -177,6 +177,7 @@ func (e storeEvents) level(kind EventKind, of func(store.Store) int) {
 }
 
 func (e storeEvents) Changed(key string) {
+	e.c.seen.remove(key)
 	e.c.local.Evict(key)
 	e.c.fetches.Flights.Changed(key)
 }

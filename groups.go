@@ -48,10 +48,11 @@ func (r *reporter) groupName(key string) (name string) {
 	return name
 }
 
-// A group is what the Cache keeps for the keys of one name.
+// A group is what the Cache keeps for the keys of one name, or of one loader.
 type group struct {
-	name  string
-	usual budget.Usual
+	name   string
+	usual  budget.Usual
+	absent atomic.Int32 // see noteAbsence
 }
 
 func (r *reporter) group(key string) string { return cmp.Or(r.groupOf(key).name, otherGroup) }

@@ -8,7 +8,6 @@ import (
 	"iter"
 	"time"
 
-	"github.com/corralcache/corral/internal/budget"
 	"github.com/corralcache/corral/internal/lease"
 	"github.com/corralcache/corral/internal/store"
 )
@@ -73,14 +72,14 @@ func newLoader[K comparable, T any](c *Cache, key func(K) string, ttl time.Durat
 	if err := k.init(c, ttl, opts); err != nil {
 		return nil, err
 	}
-	k.loader, k.plain, k.codecID, k.usual = true, false, k.values.Shape(), &budget.Usual{}
+	k.loader, k.plain, k.codecID, k.own = true, false, k.values.Shape(), &group{}
 	if f.batch && k.notFound != nil && !errors.Is(k.notFound, ErrNotFound) {
 		k.absence = fmt.Errorf("%w: %w", ErrNotFound, k.notFound)
 	}
 	o := k.withOrigin(f)
 	if f.batch {
 		o.maxBatch = cmp.Or(o.maxBatch, defaultMaxBatch)
-		o.lease.Merger = &lease.Merger{MaxItems: o.maxBatch, Usual: o.usual}
+		o.lease.Merger = &lease.Merger{MaxItems: o.maxBatch, Usual: &o.own.usual}
 	}
 	return &Loader[K, T]{o, key}, nil
 }

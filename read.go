@@ -23,9 +23,9 @@ type call[T any] struct {
 	settings
 	ttl     time.Duration
 	values  codec.Of[T]
-	codecID uint32        // what its entries record of their codec: its ID, or for a loader the type's shape
-	absence error         // what a cached not-found answer is returned as
-	usual   *budget.Usual // of a loader's fetches; other calls go by the key's group
+	codecID uint32 // what its entries record of their codec: its ID, or for a loader the type's shape
+	absence error  // what a cached not-found answer is returned as
+	own     *group // a loader's; other calls go by the key's group
 	loader  bool
 	plain   bool // the settings are the Cache's defaults
 }
@@ -78,6 +78,7 @@ type reading[T any] struct {
 	replica   bool            // entry may lag behind the writes
 	group     string          // of key, if a local copy knew it
 
+	unread   bool  // Redis has not been asked, because a miss is likely
 	refresh  bool  // it is a hit that is to refresh the entry
 	missed   bool  // it was not there when the caller first looked
 	tagMiss  bool  // because of a tag
@@ -101,12 +102,14 @@ func (r *reading[T]) fail(err error) {
 	r.err = err
 }
 
-// read looks for one key in its local copy, which may be nil, and then in Redis. It
-// returns the call's budget, if it has needed one.
+// read looks for one key in its local copy, which may be nil, and then in Redis,
+// unless it is likely to be missing there. It returns the call's budget, if it has needed one.
 func (k *call[T]) read(ctx context.Context, r *reading[T], kept *local.Copy, now entry.Time) (b budget.Budget) {
 	if r.readErr = ctx.Err(); r.readErr == nil && !k.readLocal(r, kept, now) {
 		k.begin(ctx, &b, r.key)
-		k.readOne(ctx, &b, r)
+		if r.unread = k.expectsMiss(&b, r.key); !r.unread {
+			k.readOne(ctx, &b, r)
+		}
 	}
 	return b
 }
@@ -123,6 +126,7 @@ func (k *call[T]) readOne(ctx context.Context, b *budget.Budget, r *reading[T]) 
 	}
 	budget.End(limited)
 	k.learn(b, r, asked)
+	k.noteAbsence(r.key, r.readErr == nil && r.side == "" && r.entry.Kind == entry.Absent)
 	k.accept(ctx, r, ticket)
 }
 

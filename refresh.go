@@ -93,7 +93,7 @@ func (o *origin[T]) run(ctx context.Context, caller lease.Call, rs []*reading[T]
 	if purpose != flight.Replace {
 		caller.Deadline = time.Time{} // it is not meant for one fetch
 	}
-	caller.Budget.Usual = o.usualOf(rs[0].key)
+	caller.Budget.Usual = &o.groupOf(rs[0].key).usual
 	call := o.newCall(ctx, caller, rs, purpose)
 	defer o.c.fetches.Flights.Leave(call)
 	if err := o.start(ctx, call); err != nil {

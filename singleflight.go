@@ -27,6 +27,9 @@ func (k *call[T]) needsOrigin(r *reading[T]) bool {
 }
 
 func (o *origin[T]) serveOne(ctx context.Context, b budget.Budget, r reading[T]) reading[T] {
+	if r.unread && (o.claimFirst(ctx, &b, &r) || !o.needsOrigin(&r)) {
+		return r
+	}
 	o.serve(ctx, b, []*reading[T]{&r}, func([]*reading[T]) {})
 	return r
 }

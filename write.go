@@ -49,6 +49,7 @@ func (k *call[T]) set(ctx context.Context, key string, value T) error {
 	if err := c.written(ctx, "set", keys, c.store.Set(ctx, key, &e, keep)); err != nil {
 		return err
 	}
+	c.seen.add(key)
 	k.wrote(ctx, key, "set", &e)
 	return nil
 }

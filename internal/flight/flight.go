@@ -11,7 +11,6 @@
 package flight
 
 import (
-	"cmp"
 	"context"
 	"strings"
 	"sync"
@@ -95,9 +94,10 @@ type Waiter[O comparable] struct {
 	Began      Stamp       // taken before the caller first read the key
 	Seen       entry.Entry // what the caller read
 	ReadFailed bool        // the read failed
+	Unread     bool        // there has been no read, so it can join nothing
 	Unsettled  entry.Time  // the key's mark, if it had one at that read
 
-	// Set by Join. An optional purpose gets no flight if the key has one.
+	// Set by Join. An optional purpose or an unread key gets no flight if the key has one.
 	Flight  *Flight[O]
 	Started bool      // the flight is new
 	Running *Fetch[O] // the flight's fetch, if that had begun
@@ -115,6 +115,7 @@ type Flight[O comparable] struct {
 	Starter    *Call[O]
 	Reentrant  bool         // its starter was called from a fetch of the same function
 	ReadFailed bool         // its starter could not read the key
+	Unread     bool         // its starter has not tried to, so it ends if its claim is lost
 	Cyclic     bool         // the key's running fetch waits for its starter
 	Behind     []*Flight[O] // it is not to start before these are done
 
@@ -139,12 +140,11 @@ type Flight[O comparable] struct {
 	fetch   *Fetch[O] // nil until it has begun
 
 	prior    [2]uint64 // the ID and the token that its starter saw
-	result   Result
-	final    atomic.Pointer[Result] // in place of result, once its tags are confirmed
+	result   atomic.Pointer[Result]
 	unstored error
 	shared   bool
-	answered chan struct{}
-	done     chan struct{}
+	answered event
+	done     event
 }
 
 // A Result is how a flight ended. If it has no answer and no error, its callers read again.
@@ -166,35 +166,30 @@ type Result struct {
 	TagsAt  Stamp // no tag of a fetched Entry was deleted before this
 }
 
-// SetResult sets f's result, once.
-func (f *Flight[O]) SetResult(r Result) {
-	f.result = r
-	close(f.answered)
+// SetResult sets f's result, once. r is not to be changed afterwards.
+func (f *Flight[O]) SetResult(r *Result) {
+	f.result.Store(r)
+	f.answered.happen()
 }
 
 // Confirm changes the entry of f's result to e, which has its tags' tokens, and its TagsAt to at.
 func (f *Flight[O]) Confirm(e *entry.Entry, at Stamp) {
-	final := f.result
+	final := *f.Result()
 	final.Entry, final.TagsAt = *e, at
-	f.final.Store(&final)
+	f.result.Store(&final)
 }
 
 // Result returns f's result, or nil if it has none yet.
-func (f *Flight[O]) Result() *Result {
-	if !closed(f.answered) {
-		return nil
-	}
-	return cmp.Or(f.final.Load(), &f.result)
-}
+func (f *Flight[O]) Result() *Result { return f.result.Load() }
 
 // Answered is closed when f has its result, which may not be stored yet.
-func (f *Flight[O]) Answered() <-chan struct{} { return f.answered }
+func (f *Flight[O]) Answered() <-chan struct{} { return f.answered.channel() }
 
 // Done is closed when f has stored its result or given that up.
-func (f *Flight[O]) Done() <-chan struct{} { return f.done }
+func (f *Flight[O]) Done() <-chan struct{} { return f.done.channel() }
 
 // Finished reports whether Done is closed.
-func (f *Flight[O]) Finished() bool { return closed(f.done) }
+func (f *Flight[O]) Finished() bool { return f.done.happened() }
 
 // SetUnstored records, before Finish, why f's result was not stored.
 func (f *Flight[O]) SetUnstored(why error) { f.unstored = why }
@@ -239,7 +234,7 @@ func (t *Table[O]) Finish(flights []*Flight[O]) {
 		t.removeLocked(f)
 		t.eachLocked(f.Key, (*Flight[O]).changeLocked)
 		t.endLocked(f.fetch)
-		close(f.done)
+		f.done.happen()
 	}
 }
 

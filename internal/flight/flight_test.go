@@ -67,7 +67,7 @@ func TestWhoJoinsARunningFetch(t *testing.T) {
 		"could not read":      {7, func(_ *rig, c *Call[string], _ *Flight[string]) { c.Waiters[0].ReadFailed = true }, behind},
 		"it has no lease":     {0, func(*rig, *Call[string], *Flight[string]) {}, behind},
 		"it is revoked":       {7, func(r *rig, c *Call[string], _ *Flight[string]) { c.Waiters[0].Began = 0; r.RevokePrefix("k") }, apart},
-		"it came to nothing":  {7, func(_ *rig, c *Call[string], f *Flight[string]) { c.Waiters[0].Began = 0; f.SetResult(Result{}) }, apart},
+		"it came to nothing":  {7, func(_ *rig, c *Call[string], f *Flight[string]) { c.Waiters[0].Began = 0; f.SetResult(&Result{}) }, apart},
 		"another version":     {7, func(_ *rig, c *Call[string], _ *Flight[string]) { c.Waiters[0].Began, c.Kind.Version = 0, 1 }, apart},
 	} {
 		r := &rig{T: t}
@@ -186,7 +186,7 @@ func TestFewFetchesGoOnWithNobodyWaiting(t *testing.T) {
 		require.NoError(t, runs[i].Values.Err())
 	}
 	require.ErrorIs(t, context.Cause(desert("one more").Values), ErrOverdue)
-	runs[0].Flights[0].SetResult(Result{Fetched: true})
+	runs[0].Flights[0].SetResult(&Result{Fetched: true})
 	r.Finish(runs[0].Flights)
 	require.NoError(t, desert("in its place").Values.Err())
 	require.NoError(t, desert("for its success").Values.Err())

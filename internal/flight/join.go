@@ -37,7 +37,7 @@ func (t *Table[O]) Join(c *Call[O]) (started []*Flight[O], err error) {
 		cyclic := w.Purpose.Waits() && cycles.closedBy(w.Key)
 		var behind *Flight[O]
 		switch {
-		case w.Purpose.Optional() && t.busyLocked(w.Key, c.Kind):
+		case w.Purpose.Optional() && t.busyLocked(w.Key, c.Kind), w.Unread && t.newest[w.Key] != nil:
 			continue
 		case w.Purpose == Miss && !cyclic:
 			w.Flight, behind = t.findLocked(w)
@@ -83,8 +83,7 @@ func (t *Table[O]) startLocked(w *Waiter[O], cyclic bool) *Flight[O] {
 	key := strings.Clone(w.Key) // the flight may outlive the call
 	f := &Flight[O]{
 		Key: key, Name: key[:len(key)-w.Side], Purpose: w.Purpose, Starter: w.call, Cyclic: cyclic,
-		Seen: w.Seen, prior: [2]uint64{w.Seen.ID, w.Seen.Lease()}, ReadFailed: w.ReadFailed, older: t.newest[key],
-		answered: make(chan struct{}), done: make(chan struct{}),
+		Seen: w.Seen, prior: [2]uint64{w.Seen.ID, w.Seen.Lease()}, ReadFailed: w.ReadFailed, Unread: w.Unread, older: t.newest[key],
 	}
 	for around := w.call.Parent; around != nil; around = around.parent {
 		f.Reentrant = f.Reentrant || around.Call.Origin == w.call.Origin

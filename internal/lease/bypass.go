@@ -103,7 +103,7 @@ func (j *job) stopsWaiting(t *task, inCycle map[uint32]bool) bool {
 func (j *job) endUnlessMiss(t *task, why error) {
 	if t.Purpose != flight.Miss {
 		t.SetUnstored(why)
-		t.SetResult(flight.Result{})
+		t.SetResult(&flight.Result{})
 		j.waited(t, "timeout")
 	}
 }

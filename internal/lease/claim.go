@@ -1,6 +1,7 @@
 package lease
 
 import (
+	"errors"
 	"sync"
 	"time"
 
@@ -35,7 +36,7 @@ func (j *job) follow() state {
 // be fetched. If there is time, it tries even if the caller's read failed: what
 // decides is how Redis answers now.
 func (j *job) claim() state {
-	var tasks []*task
+	tasks := make([]*task, 0, len(j.tasks))
 	claims := make([]store.Claim, 0, len(j.tasks))
 	for i := range j.tasks {
 		switch t := &j.tasks[i]; {
@@ -45,7 +46,7 @@ func (j *job) claim() state {
 			t.bypass = redisFailed
 		default:
 			tasks = append(tasks, t)
-			claims = append(claims, store.Claim{Key: t.Key, Seen: &t.Seen, RefreshOnly: t.refreshOnly(), HeedBackoff: j.heedsBackoff(t.Flight)})
+			claims = append(claims, store.Claim{Key: t.Key, Seen: &t.Seen, RefreshOnly: t.refreshOnly(), HeedBackoff: j.heedsBackoff(t.Flight), Read: t.Unread})
 		}
 	}
 	ttl := j.leaseFor(len(claims))
@@ -95,13 +96,18 @@ func (j *job) claimed(t *task, c *store.Claim) {
 	switch {
 	case c.Won:
 		t.Token, t.Lockless = c.Token, c.Token == 0
+	case t.Unread && !errors.Is(c.Err, store.ErrTimeout): // the key may be a hit, which is for its caller to judge
+		if c.Found != nil {
+			t.Seen = *c.Found
+		}
+		t.SetResult(&flight.Result{})
 	case c.Err != nil:
 		j.storeFailed(t, c.Err)
 	case t.Purpose.Waits():
 		t.wait.holder = unknownHolder
 	default:
 		j.Local.Evict(t.Name) // a copy would not show the winner's lease
-		t.SetResult(flight.Result{})
+		t.SetResult(&flight.Result{})
 	}
 }
 
@@ -125,7 +131,7 @@ type renewal struct {
 }
 
 func (j *job) renew(ttl time.Duration) {
-	var leases []store.Lease
+	leases := make([]store.Lease, 0, len(j.tasks))
 	r, runner, call := &renewal{}, j.Runner, j.call
 	for i := range j.tasks {
 		if t := &j.tasks[i]; t.Token != 0 {

@@ -148,7 +148,7 @@ func (r *Runner) Start(c *Call) error {
 	started, err := r.Flights.Join(c)
 	if err != nil {
 		for _, f := range started {
-			f.SetResult(flight.Result{})
+			f.SetResult(&flight.Result{})
 		}
 		r.Flights.Finish(started)
 		return err

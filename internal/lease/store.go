@@ -62,12 +62,14 @@ func (j *job) store() state {
 // end t's lease, or else why there is none.
 func (j *job) prepareWrite(t *task, i int) (w store.Write, unstored error) {
 	f := &j.fetched
-	res := flight.Result{Err: f.Err, Timeout: f.timeout, Hurried: f.hurried, Suspects: f.suspects, Definitive: f.Err != nil && (f.Outcome == NotFound || f.Outcome == Permanent)}
+	var res *flight.Result
 	if f.Results != nil {
-		res = f.Results[i]
+		res = &f.Results[i]
+	} else {
+		res = &flight.Result{Err: f.Err, Timeout: f.timeout, Hurried: f.hurried, Suspects: f.suspects, Definitive: f.Err != nil && (f.Outcome == NotFound || f.Outcome == Permanent)}
 	}
 	res.Fetched, res.Batch = f.Outcome != "" && f.Outcome != Abandoned, j.call.Batch
-	j.tagResult(&res)
+	j.tagResult(res)
 	w = store.Write{Lease: store.Lease{Key: t.Key, Token: t.Token}, Filling: !t.Seen.Answers() && t.Purpose != flight.Replace, Revoked: &t.Revoked}
 	w.IfAbsent = w.Filling && t.Seen.Kind == entry.Absent
 
@@ -95,7 +97,7 @@ func (j *job) prepareWrite(t *task, i int) (w store.Write, unstored error) {
 		w.Entry = &res.Entry
 	}
 	if unstored == nil {
-		j.compare(t, &res, &w)
+		j.compare(t, res, &w)
 	}
 	t.SetResult(res)
 	switch {

@@ -89,6 +89,7 @@ func (j *job) confirmTags(writes []store.Write, writers []*task, releases []stor
 	var tagged []*store.Write
 	for i := range writes {
 		if w := &writes[i]; w.Entry != nil && w.Entry.Tags != "" {
+			w.Entry = new(*w.Entry) // callers may be reading the result's
 			w.Entry.Tags, tagged = expectSeen(w.Entry.Tags, writers[i].Seen.Tags), append(tagged, w)
 		}
 	}

@@ -131,9 +131,9 @@ func (j *job) answerFrom(t *task, e *entry.Entry, readAt flight.Stamp) bool {
 	}
 	switch freshness := t.Starter.Origin.Judge(e, j.Clock.Now()); {
 	case freshness == Fresh:
-		t.SetResult(flight.Result{Entry: *e, ReadAt: readAt})
+		t.SetResult(&flight.Result{Entry: *e, ReadAt: readAt})
 	case t.Purpose == flight.Miss && (freshness == Stale || freshness == Foreign):
-		t.SetResult(flight.Result{}) // each caller reads it, and judges it by its own options
+		t.SetResult(&flight.Result{}) // each caller reads it, and judges it by its own options
 	default:
 		return false
 	}

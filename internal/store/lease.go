@@ -40,6 +40,7 @@ func (s *Redis) claimLeases(claims []*Claim, ttl time.Duration) {
 	holder, cmds := Holder(entry.NewToken()), make([]transport.Command, len(claims))
 	next := func(c *Claim) transport.Command {
 		first := c.Token == 0
+		c.Read = c.Read && first && !s.noSetGet.Load()
 		c.Token = newToken(holder)
 		cmd := s.claimCommand(c, first, ttl)
 		cmd.Once, cmd.Optional = true, true
@@ -52,13 +53,21 @@ func (s *Redis) claimLeases(claims []*Claim, ttl time.Duration) {
 	for i, c := range claims {
 		cmds[i] = next(c)
 	}
-	s.persist(cmds, func(i int) transport.Command { giveUp(i); return next(claims[i]) })
+	s.persist(cmds, func(i int) transport.Command {
+		if giveUp(i); claims[i].Read && transport.ReplyHas(cmds[i].Err, "") {
+			s.noSetGet.Store(true)
+		}
+		return next(claims[i])
+	})
 
 	var refused []*Claim
 	for i, c := range claims {
 		r := &cmds[i]
 		if c.Won, c.Err = r.Val == "OK" || r.Val == replyDone, r.Err; r.Err != nil && r.Doubt != nil {
 			giveUp(i)
+		}
+		if c.Read {
+			s.readByClaim(c, r.Reply)
 		}
 		if r.Script != nil && transport.Forbidden(r.Err) {
 			refused = append(refused, c)
@@ -71,10 +80,28 @@ func (s *Redis) claimLeases(claims []*Claim, ttl time.Duration) {
 	s.claimWithoutLease(refused)
 }
 
+// readByClaim takes in the reply to a SET with NX and GET, which is what the key held.
+func (s *Redis) readByClaim(c *Claim, r transport.Reply) {
+	switch {
+	case r.Val == "OK", transport.Forbidden(r.Err): // GET was not understood
+		s.noSetGet.Store(true)
+	case r.Val == nil:
+		c.Won = r.Err == nil
+	default:
+		if got := s.reading(c.Key, r, false); !got.Entry.Tagged() { // whose tags are still to be read
+			c.Found = &got.Entry
+		}
+	}
+}
+
 func (s *Redis) claimCommand(c *Claim, first bool, ttl time.Duration) transport.Command {
 	key, token := s.redisKey(c.Key), c.Token
 	if c.Seen.Kind == entry.Absent && first && !c.RefreshOnly {
+		read := c.Read
 		return transport.Command{Key: key, Lane: transport.Writes, Build: func(at transport.Sending) []any {
+			if read {
+				return []any{"set", key, emptyLease(token, ttl, at), "nx", "px", millis(ttl), "get"}
+			}
 			return []any{"set", key, emptyLease(token, ttl, at), "nx", "px", millis(ttl)}
 		}}
 	}

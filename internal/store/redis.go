@@ -55,6 +55,7 @@ type Redis struct {
 	probed        chan struct{} // closed when the first probe of scripts has set probeErr
 	probeErr      error
 
+	noSetGet   atomic.Bool // the server cannot combine NX and GET, as before Redis 7
 	marksInUse atomic.Bool // this Store has made a mark, or read one
 
 	tagHistory

@@ -123,12 +123,14 @@ type Claim struct {
 	Seen        *entry.Entry
 	RefreshOnly bool // do not bring back a key that is gone
 	HeedBackoff bool // lose while the entry's back-off lasts
+	Read        bool // the key has not been read, and is taken to be absent
 
 	// The outcome. Without scripts there are no leases, and a claim is won,
 	// with no token, if the key has not changed.
 	Won   bool
 	Token uint64
 	Err   error
+	Found *entry.Entry // with Read, what the key held instead, if the reply shows that
 }
 
 // seenID returns the part of its ID that the key must still have. An entry that was outdated
