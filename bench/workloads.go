@@ -68,6 +68,8 @@ func workloads(keys int) []workload {
 
 		workload{name: "herd", heading: "A herd on a cold key", run: herd},
 		workload{name: "batch", heading: "Large batches", run: batches},
+		workload{name: "tags", heading: "Tags", run: tagCosts},
+		workload{name: "tags-delete", heading: "Deleting a tag", run: tagDeletes},
 		workload{name: "counting", heading: "The cost of counting reads", run: counting},
 		workload{name: "allocs", heading: "Allocations of a local hit", run: allocations},
 		workload{name: "memory-flat", heading: "Heap and the number of keys", run: flatMemory},

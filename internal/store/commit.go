@@ -24,17 +24,22 @@ func (s *Redis) Commit(writes []Write) {
 		defer s.leave(t)
 	}
 
-	sent, cmds := make([]*Write, 0, len(writes)), make([]transport.Command, 0, len(writes))
+	sent := make([]*Write, 0, len(writes))
 	for i := range writes {
 		if w := &writes[i]; w.Token == 0 && w.Revoked != nil && w.Revoked.Load() {
 			w.Err = ErrRevoked
-		} else {
-			sent, cmds = append(sent, w), append(cmds, s.writeCommand(w))
+		} else if sent = append(sent, w); w.Entry != nil {
+			s.large.note(w.Key, w.Entry.Size())
+			s.known.set(w.Key, w.Entry.Tags)
 		}
+	}
+	sent, changes := s.commitTogether(sent)
+	cmds := make([]transport.Command, len(sent))
+	for i, w := range sent {
+		cmds[i] = s.writeCommand(w)
 	}
 	s.persist(cmds, func(i int) transport.Command { return s.writeCommand(sent[i]) })
 
-	var changes []notify.Change
 	var stuck []pendingRelease
 	for i, w := range sent {
 		r := &cmds[i]
@@ -64,14 +69,7 @@ func (s *Redis) Commit(writes []Write) {
 }
 
 func (s *Redis) writeCommand(w *Write) transport.Command {
-	key := s.redisKey(w.Key)
-	var e *entry.Entry
-	if w.Entry != nil {
-		own := *w.Entry // the command may be built after Commit has returned
-		e = &own
-		s.large.note(w.Key, e.Size())
-		s.known.set(w.Key, e.Tags)
-	}
+	key, e := s.redisKey(w.Key), w.Entry
 	switch {
 	case w.Token != 0:
 		return commitCommand(commitScript, key, w.Token, e, w.Keep)

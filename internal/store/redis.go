@@ -55,8 +55,9 @@ type Redis struct {
 	probed        chan struct{} // closed when the first probe of scripts has set probeErr
 	probeErr      error
 
-	noSetGet   atomic.Bool // the server cannot combine NX and GET, as before Redis 7
-	marksInUse atomic.Bool // this Store has made a mark, or read one
+	manyKeys   transport.Refusal // of scripts with several keys
+	noSetGet   atomic.Bool       // the server cannot combine NX and GET, as before Redis 7
+	marksInUse atomic.Bool       // this Store has made a mark, or read one
 
 	tagHistory
 	known  knownTags

@@ -10,7 +10,7 @@ import (
 	"github.com/corralcache/corral/internal/transport"
 )
 
-// prelude starts every script. Each has one key, and as ARGV[1] the caller's
+// prelude starts every script. All but one have one key, and as ARGV[1] the caller's
 // idea of the time, which stands in where TIME is refused. Offsets count from
 // 0, as SETRANGE's do. There is no struct or bit library on miniredis, and some
 // proxies take a key only as a literal KEYS[1]. Kvrocks's GETRANGE of no key is nil.

@@ -45,6 +45,7 @@ type Store interface {
 
 	// Commit stores the entries whose leases are still held, and gives the rest
 	// ErrRevoked. It releases the lease of a commit that fails. A key keeps its mark.
+	// A command may be built after it has returned, so only the outcomes of writes may change from then on.
 	Commit(writes []Write)
 
 	// Release gives leases up. It waits for one attempt, unless the shard is in

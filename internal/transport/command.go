@@ -93,7 +93,7 @@ func (d *Doubt) Over(now entry.Time) bool {
 	return d == nil || now >= d.Until && (d.held == nil || !d.held.Load())
 }
 
-// Script is a Lua script with one key. It is loaded when Redis does not know it.
+// Script is a Lua script. It is loaded when Redis does not know it.
 type Script struct {
 	source string
 	sha    any // a string, boxed once
@@ -102,9 +102,14 @@ type Script struct {
 // NewScript returns a Script.
 func NewScript(source string) *Script { return &Script{source, redis.NewScript(source).Hash()} }
 
+// Start returns the start of a command that runs s, with room for so many keys and arguments.
+func (s *Script) Start(keys, args int) []any {
+	return append(make([]any, 0, 3+keys+args), "evalsha", s.sha, keys)
+}
+
 // Args returns the command that runs s on key.
 func (s *Script) Args(key string, args ...any) []any {
-	return append(append(make([]any, 0, 4+len(args)), "evalsha", s.sha, 1, key), args...)
+	return append(append(s.Start(1, len(args)), key), args...)
 }
 
 // Probe returns the cheapest read of key. A shard that is serving answers it.
