@@ -218,7 +218,7 @@ func TestWhatACallerMayTake(t *testing.T) {
 		if c.change != nil {
 			c.change(call)
 		}
-		r.join(call)[0].SetResult(c.result)
+		r.join(call)[0].SetResult(&c.result)
 		assert.Equal(t, c.want, r.Take(&call.Waiters[0]) != nil, name)
 	}
 }
