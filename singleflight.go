@@ -215,6 +215,7 @@ func (o *origin[T]) collect(ctx context.Context, r *reading[T], call *lease.Call
 		return false
 	case res != nil:
 		r.fail(res.Err)
+		r.entry.Tags = res.Entry.Tags
 	case ctx.Err() != nil:
 		r.fail(ctx.Err())
 	default: // the soft timeout, or a flight that had nothing for this caller

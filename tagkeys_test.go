@@ -2,14 +2,19 @@ package corral_test
 
 import (
 	"context"
+	"fmt"
+	"strings"
+	"sync/atomic"
 	"testing"
 	"time"
 
+	"github.com/redis/go-redis/v9"
 	"github.com/stretchr/testify/assert"
 	"github.com/stretchr/testify/require"
 
 	"github.com/corralcache/corral"
 	"github.com/corralcache/corral/internal/entry"
+	"github.com/corralcache/corral/internal/testenv/redistest"
 )
 
 func TestLostTagKeyRevivesNothing(t *testing.T) {
@@ -36,6 +41,27 @@ func TestLostTagKeyRevivesNothing(t *testing.T) {
 			<-call
 			assert.NotZero(t, read(key), key)
 		}
+	})
+}
+
+func TestFullMemoryForgetsNoDeleteTags(t *testing.T) {
+	inMemory(t, func(t *testing.T, _ *fleet) {
+		c, err := corral.NewInMemory(100_000)
+		require.NoError(t, err)
+		defer func() { _ = c.Close() }()
+		var tags []string
+		for id := range 100_000 {
+			tags = append(tags, idKey(id))
+		}
+		old := newGate("old", nil)
+		call := begin(bg, c, "k", tagging(old.fetch, tags[0]))
+		<-old.entered
+		deleteTags(t, c, tags...)
+		close(old.open)
+		<-call
+		pass(time.Millisecond)
+		assert.Equal(t, "new", get(t, c, "k", day, tagging(fetchOf("new"), tags[0])))
+		assert.Equal(t, "new", get(t, c, "k", day, fetchOf("not stored")))
 	})
 }
 
@@ -160,6 +186,42 @@ func TestFailedDeleteTagsIsMadeUpFor(t *testing.T) {
 		pass(5 * time.Second)
 		assert.Zero(t, c.Stats().PendingDeletes)
 		assert.Equal(t, "newer", get(t, other, "k", day, fetchOf("newer")))
+	})
+}
+
+func TestNobodyWaitsInTurnWhileATagsShardIsAway(t *testing.T) {
+	inBubble(t, func(t *testing.T, f *fleet) {
+		origin := &counter{delay: 100 * time.Millisecond}
+		fetch := tagging(origin.fetch, "t")
+		var away atomic.Bool
+		var caches []*corral.Cache
+		for range 3 {
+			c, tap := f.tapped(corral.WithLocal(1 << 20))
+			tap.set(func(cmds []redis.Cmder, send func() error) error {
+				err := send()
+				for _, cmd := range cmds {
+					if away.Load() && strings.Contains(fmt.Sprint(cmd.Args()...), entry.TagPrefix) {
+						err = redistest.ReplyError("ERR the shard is away")
+						cmd.SetErr(err)
+					}
+				}
+				return err
+			})
+			caches = append(caches, c)
+		}
+		away.Store(true)
+		get(t, caches[0], "k", day, fetch)
+		began := time.Now()
+		for _, call := range herd(caches, 1, "k", fetch) {
+			got := <-call
+			require.NoError(t, got.err)
+			assert.Greater(t, got.value, 1)
+		}
+		assert.Equal(t, origin.delay, time.Since(began))
+
+		away.Store(false)
+		pass(2 * time.Second)
+		assert.Equal(t, []int{5, 5}, []int{get(t, caches[0], "k", day, fetch), get(t, caches[1], "k", day, fetch)})
 	})
 }
 

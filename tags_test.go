@@ -120,7 +120,7 @@ func TestCallerWhoJoinsAfterTheTagsWereConfirmedReadsAgain(t *testing.T) {
 func TestLateCallerGetsNoOldAnswerThatIsNotStored(t *testing.T) {
 	alsoInMemory(t, inBubble, func(t *testing.T, f *fleet) {
 		c := f.instance()
-		for key, err := range map[string]error{"not found": corral.ErrNotFound, "permanent": corral.Permanent(errOrigin), "past limits": nil} {
+		for key, err := range map[string]error{"not found": corral.ErrNotFound, "permanent": corral.Permanent(errOrigin), "a driver's own": errNoRows, "past limits": nil} {
 			old, tags := newGate("old", err), []string{"t"}
 			if err == nil {
 				tags = append(tags, "")
@@ -150,6 +150,23 @@ func TestHerdOnATaggedKeyFetchesOnce(t *testing.T) {
 			deleteTags(t, caches[0], "t")
 		}
 		assert.Equal(t, 2, origin.count())
+	})
+}
+
+func TestWaiterWhoTakesOverAfterADeleteTagsStoresItsValue(t *testing.T) {
+	inBubble(t, func(t *testing.T, f *fleet) {
+		caches, origin := f.instances(5), &counter{delay: 200 * time.Millisecond}
+		fetch := tagging(origin.fetch, "t")
+		get(t, caches[0], "k", day, fetch)
+		deleteTags(t, caches[0], "t")
+		calls := herd(caches, 1, "k", fetch)
+		pass(100 * time.Millisecond)
+		deleteTags(t, caches[0], "t")
+		for _, call := range calls {
+			require.NoError(t, (<-call).err)
+		}
+		assert.Equal(t, 3, get(t, caches[0], "k", day, fetch))
+		assert.Equal(t, 3, origin.count())
 	})
 }
 
@@ -234,6 +251,9 @@ func TestTagsReachEnclosingFetches(t *testing.T) {
 		},
 		"an answer that is not cached": func(ctx context.Context, c *corral.Cache, key string) {
 			_, _ = corral.GetOrFetch(ctx, c, key, day, tagging(absent, key))
+		},
+		"an error": func(ctx context.Context, c *corral.Cache, key string) {
+			_, _ = corral.GetOrFetch(ctx, c, key, day, tagging(func(context.Context) (int, error) { return 0, errNoRows }, key))
 		},
 		"a cached not-found answer": func(ctx context.Context, c *corral.Cache, key string) {
 			_, _ = corral.GetOrFetch(ctx, c, key, day, tagging(absent, key), corral.WithNotFound(corral.ErrNotFound, day))
@@ -403,6 +423,16 @@ func TestTagsPastTheLimits(t *testing.T) {
 			}
 		})
 	}
+}
+
+func TestWarmGoesOnPastARefusedTag(t *testing.T) {
+	inMemory(t, func(t *testing.T, f *fleet) {
+		ids := func(yield func(int, error) bool) { _ = yield(0, nil) && yield(1, nil) }
+		fetch := func(context.Context, []int) (map[int]string, error) { return map[int]string{0: "", 1: "t"}, nil }
+		progress, err := corral.Warm(bg, f.instance(), ids, idKey, day, fetch, corral.Pace{Batch: 1}, corral.WithTags(func(s string) []string { return []string{s} }))
+		require.NoError(t, err)
+		assert.Equal(t, corral.Progress{Seen: 2, Stored: 1, Failed: 1}, progress)
+	})
 }
 
 func TestTagOutsideAFetchDoesNothing(t *testing.T) {

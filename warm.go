@@ -10,7 +10,6 @@ import (
 	"sync"
 	"time"
 
-	"github.com/corralcache/corral/internal/codec"
 	"github.com/corralcache/corral/internal/entry"
 	"github.com/corralcache/corral/internal/flight"
 	"github.com/corralcache/corral/internal/lease"
@@ -152,7 +151,6 @@ func (o *origin[T]) warmBatch(ctx context.Context, caller lease.Call, batch []*r
 // countWarmed adds a finished flight to progress, or returns the error that stops Warm.
 func (o *origin[T]) countWarmed(f *lease.Flight, progress *Progress) error {
 	res, unstored := f.Result(), f.Unstored()
-	_, unencodable := errors.AsType[*codec.Error](unstored)
 	counter := &progress.Skipped
 	switch {
 	case res.Omitted, unstored == nil && res.Entry.Kind == entry.NotFound,
@@ -160,7 +158,7 @@ func (o *origin[T]) countWarmed(f *lease.Flight, progress *Progress) error {
 		counter = &progress.Omitted
 	case res.Err != nil:
 		return res.Err
-	case unencodable, errors.Is(unstored, lease.ErrPastExpiry), errors.Is(unstored, store.ErrTooLarge):
+	case res.Unstorable != nil, errors.Is(unstored, lease.ErrPastExpiry), errors.Is(unstored, store.ErrTooLarge):
 		counter = &progress.Failed
 	case errors.Is(unstored, store.ErrRevoked), errors.Is(unstored, store.ErrPending), store.WrongType(unstored):
 	case unstored != nil:

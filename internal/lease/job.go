@@ -34,6 +34,8 @@ type task struct {
 	renewal *renewal
 	split   split
 	changed *string // the path at which a verified value has changed, if it has
+
+	unconfirmed error // why its entry is stored with tags that match nothing
 }
 
 // A job moves tasks together, so that they share round trips and one fetch. Tasks

@@ -178,6 +178,7 @@ func (j *job) withhold(t *task, why error) store.Release {
 
 // committed follows up t's write.
 func (j *job) committed(t *task, w *store.Write, ticket local.Ticket) {
+	w.Err = cmp.Or(t.unconfirmed, w.Err)
 	t.SetUnstored(w.Err)
 	if w.Replaces != 0 && errors.Is(w.Err, store.ErrRevoked) {
 		return // most likely by another instance that was as late

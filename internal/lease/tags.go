@@ -66,9 +66,9 @@ func (r *running) tagsUnsettled(ctx context.Context) bool {
 	return got.Entry.Unsettled != 0 || errors.Is(got.Err, store.ErrPending) && r.runner.ReplicaLag > 0
 }
 
-// tagResult adds the fetch's tags to those of its result. A failure has none.
+// tagResult adds the fetch's tags to those of its result. An error has them too: it may be a driver's "no such row".
 func (j *job) tagResult(res *flight.Result) {
-	if !res.Fetched || res.Err != nil && !res.Definitive {
+	if !res.Fetched || res.Timeout > 0 {
 		return
 	}
 	tags, err := j.fetched.tags, j.fetched.tagsErr
@@ -99,21 +99,28 @@ func (j *job) confirmTags(writes []store.Write, writers []*task, releases []stor
 	stamp := j.Flights.NextStamp()
 	j.entries.ConfirmTags(tagged, j.running.moment)
 	for i, t := range writers {
-		switch w := &writes[i]; {
-		case w.Err != nil:
-			if !errors.Is(w.Err, store.ErrRevoked) {
-				j.Reporter.StoreFailed(j.call.Ctx, t.Name, w.Err)
-			}
-			if release := j.withhold(t, w.Err); t.Token != 0 {
-				releases = append(releases, release)
-			}
-			refused := *w.Entry
-			refused.Tags = refused.Tags.Void() // nor is anything to be stored that is built from it
-			t.Confirm(&refused, j.running.Began())
-			writers[i] = nil
-		case w.Entry != nil && w.Entry.Tags != "":
+		w := &writes[i]
+		if w.Entry == nil || w.Entry.Tags == "" {
+			continue
+		} else if w.Err == nil {
 			t.Confirm(w.Entry, stamp)
+			continue
 		}
+		w.Entry.Tags = w.Entry.Tags.Void() // nor is anything to be stored that is built from it
+		t.Confirm(w.Entry, j.running.Began())
+		if !errors.Is(w.Err, store.ErrRevoked) {
+			// Nobody can use this entry. But it shows other instances its tags, so that while one's shard
+			// is away they fetch at once, and do not wait in turn for holders who cannot store.
+			if t.Token != 0 && !t.Seen.Answers() {
+				t.unconfirmed, w.Err = w.Err, nil
+				continue
+			}
+			j.Reporter.StoreFailed(j.call.Ctx, t.Name, w.Err)
+		}
+		if release := j.withhold(t, w.Err); t.Token != 0 {
+			releases = append(releases, release)
+		}
+		writers[i] = nil
 	}
 	return slices.DeleteFunc(writes, func(w store.Write) bool { return w.Err != nil }), slices.DeleteFunc(writers, func(t *task) bool { return t == nil }), releases
 }

@@ -86,7 +86,7 @@ func (s *Redis) invalidate(keys []string, how Invalidation, insist bool, announc
 				at, some = append(at, i), append(some, next)
 			}
 		}
-		_ = s.do(s.ctx, some) // each has its error
+		s.persist(some, func(j int) transport.Command { return command(some[j].Key) })
 		for j, i := range at {
 			cmds[i].Key, cmds[i].Reply = some[j].Key, some[j].Reply
 		}
@@ -122,6 +122,9 @@ func (s *Redis) invalidate(keys []string, how Invalidation, insist bool, announc
 		if tag, ok := tagOf(key); ok {
 			state, _ := tagStateIn(cmds[i].Reply) // the script's reply, if there is one
 			s.saw(tag, state)
+			if !transport.ReplyHas(cmds[i].Err, "oom command") {
+				cmds[i].Err = nil // no DEL follows, which would hide the tag's earlier deletions from a fetch under way
+			}
 		}
 	}
 	if unsettled > 0 || tags {

@@ -198,7 +198,7 @@ func (s *Redis) watchLeases(watches []*Watch) (unread []*Watch) {
 		if e, seen := &w.Entry, w.Seen; e.ID != 0 && e.ID == seen.ID {
 			e.Kind, e.Codec, e.Shaped, e.Tags, e.Payload = seen.Kind, seen.Codec, seen.Shaped, seen.Tags, seen.Payload
 		}
-		if w.Entry.Tagged() {
+		if w.Entry.Tags != "" { // even a Blank's: the fetch of a takeover must have the same tokens
 			tagged = append(tagged, &w.Reading)
 		}
 	}

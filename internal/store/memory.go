@@ -39,7 +39,8 @@ type Memory struct {
 
 	mu      sync.Mutex
 	room    room
-	evicted []string // since mu was locked
+	evicted []string   // since mu was locked
+	forgot  entry.Time // the last deletion of a tag whose key has been evicted
 	sweeper *time.Timer
 	sweepAt entry.Time // 0 if sweeper is not set
 }
@@ -121,6 +122,8 @@ func (m *Memory) setLocked(key string, e *entry.Entry, dropAt entry.Time) {
 		if next == nil {
 			if next = m.room.leastUseful(); next == nil {
 				break
+			} else if _, isTag := tagOf(next.Key); isTag {
+				m.forgot = max(m.forgot, next.tagState().Deleted)
 			} else if next.Answers() && m.Evicted != nil {
 				m.evicted = append(m.evicted, next.Key)
 			}

@@ -38,7 +38,7 @@ func (m *Memory) holdTags(tags []*heldTag) {
 		key, now := entry.TagPrefix+t.name, m.clock.Now()
 		r := m.get(key)
 		if t.TagState = r.tagState(); t.Token == 0 {
-			t.TagState = entry.TagState{Token: entry.NewToken(), Deleted: now.Add(-keepTag)}
+			t.TagState = entry.TagState{Token: entry.NewToken(), Deleted: max(now.Add(-keepTag), m.forgot)}
 		}
 		r.countRead()
 		t.earliest = t.Deleted
@@ -56,7 +56,6 @@ func (m *Memory) deleteTagLocked(tag string, action Action, till entry.Time) boo
 		dropAt = max(dropAt, r.DropAt)
 	} else {
 		state = entry.TagState{Token: entry.NewToken(), Deleted: now}
-		m.deleting(tag)
 		m.saw(tag, state)
 	}
 	if till > now {

@@ -57,8 +57,9 @@ func (s *Redis) noteTagDeletes(keys []string, action Action) (some bool) {
 	return some
 }
 
+// plainTagDelete is never sent twice: a late copy would bring its token back.
 func plainTagDelete(full string, unsettled time.Duration) transport.Command {
-	return transport.Command{Key: full, Lane: transport.Writes, Build: func(at transport.Sending) []any {
+	return transport.Command{Key: full, Lane: transport.Writes, Once: true, Build: func(at transport.Sending) []any {
 		state := entry.TagState{Token: entry.NewToken(), Deleted: at.Now}
 		if unsettled > 0 {
 			state.Unsettled = at.Now.Add(unsettled)
