@@ -108,12 +108,24 @@ func useEveryFeature(t *testing.T, s *redistest.Server, a, b *instance) {
 	require.NoError(t, a.Delete(bg, "k", "awaited"))
 	require.NoError(t, a.set("under:k", "v"))
 	require.NoError(t, a.DeletePrefix(bg, "under:"))
+	useTags(t, a, b)
 	ids := func(yield func(int, error) bool) { _ = yield(0, nil) && yield(1, nil) }
 	_, err := corral.Warm(bg, a.Cache, ids, keyOf, time.Hour, fetchKeys, corral.Pace{})
 	require.NoError(t, err)
 	_, err = corral.GetOrFetchMany(bg, b.Cache, idsUpTo(20), keyOf, time.Hour, fetchKeys)
 	require.NoError(t, err)
 	eventually(t, "read counts are exchanged", ran("zremrangebyrank"))
+}
+
+// useTags makes a tag's key, prolongs it, reads it and replaces it.
+func useTags(t *testing.T, a, b *instance) {
+	t.Helper()
+	require.NoError(t, corral.Set(bg, a.Cache, "tagged:set", "old", time.Minute, taggedT))
+	_, err := corral.GetOrFetch(bg, a.Cache, "tagged:fetched", time.Hour, fetchOf("old"), taggedT)
+	require.NoError(t, err)
+	require.Equal(t, "old old", b.cached("tagged:set")+" "+b.cached("tagged:fetched"))
+	require.NoError(t, b.DeleteTags(bg, "t"))
+	require.Empty(t, b.cached("tagged:set")+b.cached("tagged:fetched"))
 }
 
 // A refusal is a fleet of two, whose user lacks something.
@@ -177,6 +189,7 @@ func TestRefusedTime(t *testing.T) {
 	require.NoError(t, r.a.set("k", "old"))
 	require.NoError(t, corral.Refresh(bg, r.a.Cache, "k", time.Hour, fetchOf("new")))
 	require.Equal(t, "new", r.b.cached("k"))
+	useTags(t, r.a, r.b)
 
 	do(t, r.admin, "acl setuser corral +time")
 	eventually(t, "the clock is read again", func() bool {
@@ -199,6 +212,7 @@ func requireWorksWithoutScripts(t *testing.T, a, b *instance) {
 	require.NoError(t, a.Delete(bg, "deleted"))
 	finish()
 	require.Equal(t, "new", b.read("deleted", "new"))
+	useTags(t, a, b)
 	requireSaidOnce(t, a, "refuses scripts", "+eval")
 	require.NotContains(t, a.logged()+b.logged(), payload)
 }

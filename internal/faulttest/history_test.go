@@ -48,6 +48,8 @@ type op struct {
 	draft   int64 // a read was made inside this transaction, after its change to the row
 	gradual bool  // a write, or a read of a replica, that need only be right after limits.settle
 	commit  bool  // a write that is only the commit of a transaction, which has marked the key
+
+	byTag bool // a write that deletes the row's tag, or a read of its page, which no other write reaches
 }
 
 func (o op) String() string {
@@ -160,7 +162,13 @@ func (l limits) undoneBy(read op, writes []op) (op, bool) {
 		}
 	}
 	for _, w := range writes[newer:] {
-		if l.settled(w, read.start) {
+		at := read.start
+		if read.byTag && !w.byTag {
+			continue
+		} else if read.byTag {
+			at -= time.Second + slowestFetch // a page that is built from a row's last moment lasts as long again
+		}
+		if l.settled(w, at) {
 			return w, true
 		}
 		if w.end >= read.start || w.gradual || read.gradual {
@@ -190,6 +198,7 @@ func TestViolations(t *testing.T) {
 	crash := op{name: "commit", write: true, gradual: true, commit: true, version: 2, start: 20, end: 20}
 	inside := func(o op) op { o.draft = 1; return o }
 	lagging := func(o op) op { o.gradual = true; return o }
+	byTag := func(o op) op { o.byTag = true; return o }
 	draft := &row{Version: 3, Draft: 1}
 	old, local := &row{Version: 1}, limits{local: map[int]bool{0: true, 1: true}}
 	for name, c := range map[string]struct {
@@ -201,6 +210,8 @@ func TestViolations(t *testing.T) {
 		"overlapping read":        {ops: []op{deleted, read(1, 19, old)}},
 		"old value":               {ops: []op{deleted, read(1, 21, old)}, want: "promise 3"},
 		"old not-found":           {ops: []op{deleted, read(1, 21, nil)}, want: "promise 3"},
+		"page after a Delete":     {ops: []op{deleted, byTag(read(1, 21, old))}},
+		"page after a DeleteTags": {ops: []op{byTag(deleted), byTag(read(1, 21, old))}, want: "promise 3"},
 		"another's failed Delete": {ops: []op{failed, read(1, 21, old)}},
 		"own failed Delete":       {ops: []op{failed, read(0, 21, old)}, want: "promise 3"},
 		"another's local tier":    {ops: []op{deleted, read(1, 21, old)}, limits: local},

@@ -158,6 +158,7 @@ func weather(t *testing.T, w *workload, s *storm, l limits) {
 		"a value is refreshed":       func(s corral.Stats) uint64 { return s.Refreshes },
 		"a caller joins a fetch":     func(s corral.Stats) uint64 { return s.Coalesced },
 		"a write overtakes a fetch":  func(s corral.Stats) uint64 { return s.Revoked },
+		"a tag ends an entry":        func(s corral.Stats) uint64 { return s.TagMisses },
 		"a fault reaches the caches": func(s corral.Stats) uint64 { return s.RedisErrors },
 	} {
 		eventually(t, what, func() bool { return w.sum(count) > 0 })
@@ -193,8 +194,11 @@ func TestHistory(t *testing.T) {
 	})
 	t.Run("one instance without the lock", func(t *testing.T) {
 		const timeout = 4 * maxDelay // nothing but time keeps its late writes from landing
-		w, storm := startFleet(t, redistest.Standalone(t), nil, nil, member{opts: []corral.Option{corral.WithoutLock(), corral.WithRedisTimeout(timeout)}})
-		weather(t, w, storm, limits{})
+		s := redistest.Standalone(t)
+		instances, networks := newFleet(t, s, nil, member{opts: []corral.Option{corral.WithoutLock(), corral.WithRedisTimeout(timeout)}})
+		w := &workload{instances: instances, profiles: profiles, evictor: s.Client(t)} // no eviction hides an instance's own DeleteTags
+		w.start(t, *seed, callersPerInstance)
+		weather(t, w, startStorm(t, networks), limits{})
 	})
 }
 

@@ -15,6 +15,7 @@ import (
 	"github.com/stretchr/testify/require"
 
 	"github.com/corralcache/corral"
+	"github.com/corralcache/corral/internal/entry"
 )
 
 const (
@@ -46,11 +47,24 @@ const sharedPrefix = "a{b}"
 // awkwardKey gives the rows braces that a cluster could take for hash tags.
 func awkwardKey(id int) string { return []string{"", sharedPrefix, "{}x", "a}b"}[id%4] + keyOf(id) }
 
+// Half of the rows have a tag, one of each profile. Each of those has a page, which is built from its cached value.
+func tagged(id int) bool { return id >= rowCount/2 }
+
+func tagOf(id int) string { return "row " + awkwardKey(id) }
+
+var tagsOfSet = corral.WithTags(func(r row) []string {
+	if tagged(r.ID) {
+		return []string{tagOf(r.ID)}
+	}
+	return nil
+})
+
 // A workload is callers on several instances who read and change a versioned origin.
 type workload struct {
 	history
 	instances []*instance
 	outsider  redis.UniversalClient // sends plain DELs, if not nil
+	evictor   redis.UniversalClient // removes tags' keys, if not nil
 	profiles  []profile
 	writers   *writers // if not nil, they change the rows, and the callers only read
 	rows      [rowCount]struct {
@@ -90,6 +104,12 @@ func (w *workload) start(t *testing.T, seed uint64, callersEach int) {
 func (w *workload) profileOf(id int) profile { return w.profiles[id%len(w.profiles)] }
 
 func (w *workload) lags() bool { return w.writers != nil && w.writers.lag > 0 }
+
+func (w *workload) evictTag(id int) {
+	if w.evictor != nil {
+		w.evictor.Del(bg, entry.TagPrefix+tagOf(id))
+	}
+}
 
 // advance waits for n more calls.
 func (w *workload) advance(t *testing.T, n int64) {
@@ -137,6 +157,11 @@ func (w *workload) origin(schema uint16, delay time.Duration, fails bool) func(c
 	return func(ctx context.Context, ids []int) (map[int]row, error) {
 		rows := map[int]row{}
 		for _, id := range ids {
+			if tagged(id) && w.lags() {
+				corral.Tag(ctx, tagOf(id)) // for RecentlyChanged
+			} else if tagged(id) {
+				defer corral.Tag(ctx, tagOf(id))
+			}
 			version := int(w.rows[id].version.Load())
 			if w.lags() && (w.profileOf(id).replica || !corral.RecentlyChanged(ctx)) {
 				version = int(w.replicated(id))
@@ -165,6 +190,8 @@ func (c caller) upTo(d time.Duration) time.Duration { return time.Duration(c.ran
 
 func (c caller) act() {
 	switch id, n := c.rand.IntN(rowCount), c.rand.IntN(100); {
+	case n == 0 && c.writers == nil && c.evictor != nil:
+		c.evictTag(id)
 	case n < 90 || c.writers != nil:
 		c.read(bg, c.instances[c.instance].Cache, id)
 	case n < 98:
@@ -179,17 +206,28 @@ func (c caller) act() {
 func (c caller) read(ctx context.Context, cache *corral.Cache, id int) {
 	p, sibling := c.profileOf(id), (id+len(c.profiles))%rowCount
 	fetch := c.origin(c.instances[c.instance].schema, c.upTo(slowestFetch), c.rand.IntN(10) == 0 && !p.stale)
+	getRow := func(ctx context.Context) (row, error) {
+		return corral.GetOrFetch(ctx, cache, awkwardKey(id), p.ttl, func(ctx context.Context) (row, error) {
+			rows, err := fetch(ctx, []int{id})
+			if len(rows) == 0 && err == nil {
+				err = errNoRows
+			}
+			return rows[id], err
+		}, p.opts...)
+	}
 	switch n := c.rand.IntN(90); {
+	case n < 25 && tagged(id):
+		var got row
+		o := c.call(ctx, "GetOrFetch of the page", func(ctx context.Context) (err error) {
+			got, err = corral.GetOrFetch(ctx, cache, "page:"+keyOf(id), p.ttl, getRow, p.opts...)
+			return err
+		})
+		o.byTag = true
+		c.addRead(ctx, o, id, got, o.err == nil, errors.Is(o.err, errNoRows))
 	case n < 55:
 		var got row
 		o := c.call(ctx, "GetOrFetch", func(ctx context.Context) (err error) {
-			got, err = corral.GetOrFetch(ctx, cache, awkwardKey(id), p.ttl, func(ctx context.Context) (row, error) {
-				rows, err := fetch(ctx, []int{id})
-				if len(rows) == 0 && err == nil {
-					err = errNoRows
-				}
-				return rows[id], err
-			}, p.opts...)
+			got, err = getRow(ctx)
 			return err
 		})
 		c.addRead(ctx, o, id, got, o.err == nil, errors.Is(o.err, errNoRows))
@@ -230,17 +268,21 @@ func (c caller) addRead(ctx context.Context, o op, id int, got row, found, absen
 func (c caller) change(ids ...int) {
 	how := c.rand.IntN(10)
 	versions := map[int]int{}
-	var keys []string
+	var keys, tags []string
 	for _, id := range ids {
 		if r := &c.rows[id]; r.writer.TryLock() {
 			defer r.writer.Unlock()
-			versions[id], keys = int(r.version.Add(1)), append(keys, awkwardKey(id))
+			if versions[id], keys = int(r.version.Add(1)), append(keys, awkwardKey(id)); tagged(id) {
+				tags = append(tags, tagOf(id))
+			}
 		}
 	}
 	cache, id := c.instances[c.instance].Cache, ids[0]
 	version, locked := versions[id]
 	var o op
 	switch alone := len(ids) == 1 && locked; {
+	case len(ids) < 3 && len(tags) == len(keys) && how >= 2 && how < 8:
+		o = c.deleteTags(tags...)
 	case alone && how < 3 && exists(version):
 		o = c.set(id, version)
 	case alone && how == 9 && c.outsider != nil:
@@ -267,8 +309,14 @@ func (c caller) change(ids ...int) {
 func (c caller) set(id, version int) op {
 	in, p := c.instances[c.instance], c.profileOf(id)
 	return c.call(bg, "Set", func(ctx context.Context) error {
-		return corral.Set(ctx, in.Cache, awkwardKey(id), row{ID: id, Version: version, BySet: true, Schema: in.schema}, p.ttl, p.opts...)
+		return corral.Set(ctx, in.Cache, awkwardKey(id), row{ID: id, Version: version, BySet: true, Schema: in.schema}, p.ttl, append(slices.Clip(p.opts), tagsOfSet)...)
 	})
+}
+
+func (c caller) deleteTags(tags ...string) op {
+	o := c.call(bg, "DeleteTags", func(ctx context.Context) error { return c.instances[c.instance].DeleteTags(ctx, tags...) })
+	o.byTag = true
+	return o
 }
 
 // call runs f with a deadline that is tight, usual or out of sight.

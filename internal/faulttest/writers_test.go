@@ -86,6 +86,10 @@ func (w *workload) bursts(t *testing.T, id int, until time.Duration) {
 		if wg.Wait(); !w.writers.stormy {
 			time.Sleep(w.writers.settle() + 300*time.Millisecond)
 		}
+		if w.evictor != nil && tagged(id) {
+			time.Sleep(time.Second + slowestFetch) // for an old page to show
+			w.evictTag(id)
+		}
 	}
 }
 
@@ -122,6 +126,8 @@ func (c caller) writeRow(id int) {
 	cache, version := c.instances[c.instance].Cache, c.commit(id)
 	var o op
 	switch n := c.rand.IntN(3); {
+	case tagged(id) && c.rand.IntN(3) > 0:
+		o = c.deleteTags(tagOf(id))
 	case n == 0 && exists(version):
 		o = c.set(id, version)
 	case n == 1:
@@ -149,12 +155,14 @@ func (c caller) transact(t *testing.T, id int, how ending) {
 	}
 	p, draft := c.profileOf(id), row{ID: id, Schema: c.instances[c.instance].schema, Draft: c.writers.drafts.Add(1)}
 	write := func(ctx context.Context) error { return in.Delete(ctx, awkwardKey(id)) }
-	switch c.rand.IntN(3) {
-	case 0:
+	switch n := c.rand.IntN(3); {
+	case tagged(id) && c.rand.IntN(3) > 0:
+		write, o.byTag = func(ctx context.Context) error { return in.DeleteTags(ctx, tagOf(id)) }, true
+	case n == 0:
 		write = func(ctx context.Context) error {
 			return corral.Set(ctx, in.Cache, awkwardKey(id), draft, p.ttl, p.opts...)
 		}
-	case 1:
+	case n == 1:
 		write, o.gradual = func(ctx context.Context) error { return in.Expire(ctx, awkwardKey(id)) }, p.stale
 	}
 
@@ -176,7 +184,7 @@ func (c caller) transact(t *testing.T, id int, how ending) {
 			return want
 		}
 		o.version, o.start = c.commit(id), c.now()
-		c.add(op{name: "commit", write: true, gradual: true, commit: true, id: id, instance: o.instance, version: o.version, start: o.start, end: o.start, err: unmarked})
+		c.add(op{name: "commit", write: true, gradual: true, commit: true, byTag: o.byTag, id: id, instance: o.instance, version: o.version, start: o.start, end: o.start, err: unmarked})
 		unlock()
 		crash()
 		time.Sleep(c.upTo(slowestFetch))
@@ -215,6 +223,9 @@ func (w *workload) watchPauses(client redis.UniversalClient) (stop func() []paus
 func runWriters(t *testing.T, ws *writers, d time.Duration, l limits, client redis.UniversalClient, instances ...*instance) {
 	t.Logf("-fault.seed=%d", *seed)
 	w := &workload{instances: instances, profiles: lastingProfiles, writers: ws}
+	if ws.slack == 0 { // on a real clock, a fetch might span both a DeleteTags and the eviction
+		w.evictor = client
+	}
 	w.start(t, *seed, max(8/len(instances), 2))
 	stopWatching := w.watchPauses(client)
 	var wg sync.WaitGroup
