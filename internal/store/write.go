@@ -97,12 +97,7 @@ func (s *Redis) overwrite(ctx context.Context, keys []string, deletes bool, writ
 		s.changed(own)
 		return errTooManyWrites
 	}
-	t := s.order.enter(own, deletes)
-	if ctx.Done() == nil { // its caller cannot leave
-		defer s.order.running.Done()
-		return s.takeTurn(t, write)
-	}
-	outcome, left := make(chan error), make(chan struct{})
+	t, outcome, left := s.order.enter(own, deletes), make(chan error), make(chan struct{})
 	err := ctx.Err()
 	go func() {
 		defer s.order.running.Done()
