@@ -61,7 +61,10 @@ func (in instance[T]) closeInto(err *error) { *err = errors.Join(*err, in.close(
 // openCache returns a Cache on a client of its own. Closing it reports the
 // failures that GetOrFetch hides by going to the origin.
 func openCache(to redis.Options, opts ...corral.Option) (*corral.Cache, func() error, error) {
-	client := redis.NewClient(&to)
+	return openCacheOn(redis.NewClient(&to), opts...)
+}
+
+func openCacheOn(client redis.UniversalClient, opts ...corral.Option) (*corral.Cache, func() error, error) {
 	c, err := corral.New(client, append([]corral.Option{corral.WithRedisTimeout(redisTimeout), corral.WithLocalMaxAge(ttl)}, opts...)...)
 	if err != nil {
 		return nil, nil, errors.Join(err, client.Close())

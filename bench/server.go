@@ -24,7 +24,7 @@ type server struct {
 
 var redisReady = regexp.MustCompile(`Ready to accept connections`)
 
-func startServer(ctx context.Context) (*server, error) {
+func startServer(ctx context.Context, args ...string) (*server, error) {
 	dir, err := os.MkdirTemp("", "corral-bench") // where there is no dump to load
 	if err != nil {
 		return nil, err
@@ -34,6 +34,7 @@ func startServer(ctx context.Context) (*server, error) {
 	err = testenv.OnFreePort(func(port int) (err error) {
 		s.addr = "127.0.0.1:" + strconv.Itoa(port)
 		cmd := exec.Command("redis-server", "--bind", "127.0.0.1", "--port", strconv.Itoa(port), "--save", "", "--dir", dir)
+		cmd.Args = append(cmd.Args, args...)
 		process, err = testenv.Start(testenv.Server{Cmd: cmd, Ready: redisReady})
 		return err
 	})
