@@ -188,6 +188,11 @@ func (o *origin[T]) await(ctx, soft context.Context, call *lease.Call, rs []*rea
 		each((*lease.Flight).Answered, time.Time{}, false)
 		each((*lease.Flight).Answered, b.RefreshEnd(), true)
 		each((*lease.Flight).Done, b.CommitEnd(), true)
+		for i := 0; i < len(rs) && time.Now().After(b.StartBy()); i++ { // another fetch would be too late
+			if rs[i].freshness < lease.Fallback {
+				call.Waiters[i].AwaitTags()
+			}
+		}
 	}
 }
 

@@ -117,6 +117,23 @@ func TestCallerWhoJoinsAfterTheTagsWereConfirmedReadsAgain(t *testing.T) {
 	})
 }
 
+func TestLateCallerWithNoTimeToFetchWaitsForTheTags(t *testing.T) {
+	inBubble(t, func(t *testing.T, f *fleet) {
+		c, tap := f.tapped()
+		origin := &counter{delay: 120 * time.Millisecond}
+		fetch := tagging(origin.fetch, "t")
+		for id := range 8 {
+			get(t, c, idKey(id), day, fetch)
+		}
+		tap.set(slowBy(50 * time.Millisecond))
+		first := begin(bg, c, idKey(8), fetch)
+		pass(110 * time.Millisecond) // its fetch has just begun
+		assert.Equal(t, outcome[int]{value: 9}, <-begin(within(t, 200*time.Millisecond), c, idKey(8), fetch))
+		assert.Equal(t, outcome[int]{value: 9}, <-first)
+		pass(time.Second)
+	})
+}
+
 func TestLateCallerGetsNoOldAnswerThatIsNotStored(t *testing.T) {
 	alsoInMemory(t, inBubble, func(t *testing.T, f *fleet) {
 		c := f.instance()

@@ -13,7 +13,7 @@ var past = func() *chan struct{} {
 }()
 
 func (e *event) happen() {
-	if ch := e.ch.Swap(past); ch != nil {
+	if ch := e.ch.Swap(past); ch != nil && ch != past {
 		close(*ch)
 	}
 }

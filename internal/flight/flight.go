@@ -144,6 +144,7 @@ type Flight[O comparable] struct {
 	unstored error
 	shared   bool
 	answered event
+	checked  event // its result's tags have been, or will not be
 	done     event
 }
 
@@ -177,6 +178,7 @@ func (f *Flight[O]) Confirm(e *entry.Entry, at Stamp) {
 	final := *f.Result()
 	final.Entry, final.TagsAt = *e, at
 	f.result.Store(&final)
+	f.checked.happen()
 }
 
 // Result returns f's result, or nil if it has none yet.
@@ -234,6 +236,7 @@ func (t *Table[O]) Finish(flights []*Flight[O]) {
 		t.removeLocked(f)
 		t.eachLocked(f.Key, (*Flight[O]).changeLocked)
 		t.endLocked(f.fetch)
+		f.checked.happen()
 		f.done.happen()
 	}
 }

@@ -50,12 +50,27 @@ func (f *Flight[O]) Accepts(e *entry.Entry) bool {
 	return f.Purpose != Replace || e.Fetched && !slices.Contains(f.prior[:], e.ID)
 }
 
+// doubtsTags reports whether a tag of res may have been deleted before w began. That leaves the key's ID and token as they are.
+func (w *Waiter[O]) doubtsTags(res *Result) bool {
+	return res.Entry.Tags != "" && !w.current(max(res.TagsAt, res.ReadAt))
+}
+
+// AwaitTags waits until the tags of the result of w's flight have been checked, if w needs that to take it.
+func (w *Waiter[O]) AwaitTags() {
+	if f := w.Flight; f != nil && w.Purpose == Miss && f.Result() != nil && w.doubtsTags(f.Result()) {
+		select {
+		case <-f.checked.channel():
+		case <-w.call.Done:
+		}
+	}
+}
+
 // Take returns the result of w's flight, or nil if there is none that w's caller may take.
 func (t *Table[O]) Take(w *Waiter[O]) *Result {
 	c, res := w.call, w.Flight.Result()
 	switch {
 	case res == nil:
-	case res.Entry.Tags != "" && !w.current(max(res.TagsAt, res.ReadAt)): // DeleteTags leaves the key's ID and token as they are
+	case w.doubtsTags(res):
 	case res.Err != nil:
 		if !t.errsForAnother(w, res) {
 			return res
