@@ -5,6 +5,7 @@ import (
 	"errors"
 	"fmt"
 	"io"
+	"slices"
 	"strings"
 	"time"
 
@@ -38,6 +39,7 @@ type inspection struct {
 	RetryAfter *float64 `json:"retry_after_seconds,omitempty"`
 	Unsettled  *float64 `json:"unsettled_seconds,omitempty"`
 	Outdated   bool     `json:"outdated,omitempty"`
+	Undeleted  *float64 `json:"undeleted_seconds,omitempty"` // of a tag
 
 	Tags []tagInspection `json:"tags,omitempty"`
 }
@@ -89,6 +91,9 @@ func inspect(ctx context.Context, args []string, stdout, stderr io.Writer) error
 	if err := f.print(stdout, in, in.text()); err != nil {
 		return err
 	}
+	if f.prefix == "" && slices.ContainsFunc(in.Tags, func(t tagInspection) bool { return t.State == "missing" }) {
+		_, _ = fmt.Fprintln(stderr, "Hint: if the cache has a WithPrefix, give it as -prefix, or the tags' keys are not found.")
+	}
 	if in.State == "absent" {
 		hintAtPattern(stderr, "a key", in.Key)
 		if f.prefix != "" && strings.HasPrefix(key, f.prefix) {
@@ -126,6 +131,11 @@ func newInspection(key string, d *store.Description, now entry.Time) inspection 
 	switch {
 	case d.Type == "none":
 		in.State = "absent"
+	case d.Tag.Token != 0:
+		in.State, in.Undeleted = "tag", new(now.Sub(d.Tag.Deleted).Seconds())
+		if d.Tag.Unsettled > now {
+			in.Unsettled = until(d.Tag.Unsettled)
+		}
 	case d.Foreign:
 		in.State, in.Holds = "foreign", d.Type
 	case (e.Kind == entry.Claimed || e.Kind == entry.Blank) && e.Leased(now):
@@ -202,8 +212,11 @@ func (in *inspection) text() string {
 	}
 	if in.State != "absent" {
 		line("redis ttl", span(in.RedisTTL, "none"))
+	}
+	if in.State != "absent" && in.State != "tag" {
 		line("lease", span(in.Lease, "none"))
 	}
+	line("undeleted", span(in.Undeleted, ""))
 	if in.Failures > 0 {
 		line("failures", fmt.Sprint(in.Failures))
 	}

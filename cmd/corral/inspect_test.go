@@ -11,6 +11,7 @@ import (
 	"github.com/stretchr/testify/require"
 
 	"github.com/corralcache/corral"
+	"github.com/corralcache/corral/cmd/corral/internal/forecast"
 	"github.com/corralcache/corral/corralcodec"
 	"github.com/corralcache/corral/internal/codec"
 	"github.com/corralcache/corral/internal/entry"
@@ -113,6 +114,32 @@ func TestInspectShowsMarksAndExpire(t *testing.T) {
 		assert.Equal(t, c.outdated, strings.Contains(text, "\noutdated   by Expire\n"), text)
 		assert.Nil(t, in.RetryAfter, "the mark is stored in its place")
 	}
+}
+
+func TestInspectShowsTags(t *testing.T) {
+	eachServer(t, func(t *testing.T, s *redistest.Server, url string) {
+		ctx, c := t.Context(), newCache(t, s, corral.WithPrefix("app:"), corral.WithReplicaLag(time.Hour))
+		args := func(key string) []string { return []string{"inspect", "-redis", url, "-prefix", "app:", key} }
+		require.NoError(t, corral.Set(ctx, c, "page", "swordfish", time.Hour, corral.WithTags(func(string) []string { return []string{"a", "b\n", "c"} })))
+		in := executeJSON[inspection](t, args("page")...)
+		assert.Equal(t, []any{"fresh", "value", "raw"}, []any{in.State, in.Holds, in.Codec})
+		assert.Equal(t, []tagInspection{{"a", "current", nil}, {"b\n", "current", nil}, {"c", "current", nil}}, in.Tags)
+		assert.Contains(t, execute(t, "inspect", "-redis", url, "app:page").stderr, "give it as -prefix")
+
+		require.NoError(t, c.DeleteTags(ctx, "b\n"))
+		require.NoError(t, s.Client(t).Del(ctx, "app:corral:tag:c").Err())
+		text := execute(t, args("page")...).stdout
+		assert.Regexp(t, `(?s)state +invalidated\n.*tag +"a": current\ntag +"b\\n": deleted, unsettled for (59m|1h).*\ntag +"c": missing\n`, text)
+		assert.NotContains(t, text, "swordfish")
+
+		in = executeJSON[inspection](t, args("corral:tag:b\n")...)
+		require.Equal(t, "tag", in.State)
+		assert.InDelta(t, 0, *in.Undeleted, 60)
+		assert.InDelta(t, 3600, *in.Unsettled, 60)
+		assert.Regexp(t, `state +tag\nsize .*\nredis ttl .*\nundeleted +5m.*\n$`, execute(t, args("corral:tag:a")...).stdout)
+		assert.Equal(t, 1, executeJSON[forecast.Report](t, "forecast", "-redis", url, "-prefix", "app:").Keys)
+		assert.Equal(t, 1, executeJSON[forecast.Report](t, "forecast", "-redis", url).Keys)
+	})
 }
 
 func TestInspectGoesByTheClockOfRedis(t *testing.T) {

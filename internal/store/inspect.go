@@ -18,6 +18,7 @@ type Description struct {
 	Entry   entry.Entry   // without its payload
 
 	Tags map[string]entry.TagState // what the keys of Entry's tags hold
+	Tag  entry.TagState            // if the key is a tag's own
 }
 
 // Describe describes key, and changes nothing.
@@ -45,20 +46,19 @@ func (s *Redis) Describe(ctx context.Context, key string) (Description, error) {
 	d.Foreign = !strings.HasPrefix(stored, entry.Magic)
 	d.Entry = entry.Decode(stored, results[1].Ahead)
 	d.Entry.Payload = ""
-	var tags []string
-	for tag := range d.Entry.Tags.All() {
-		tags = append(tags, tag)
+	if strings.Contains(full, entry.TagPrefix) { // the prefix may have been given as part of the key
+		d.Tag = entry.DecodeTagState(stored, results[1].Ahead)
 	}
 	var err error
-	d.Tags, err = s.DescribeTags(ctx, tags)
+	d.Tags, err = s.describeTags(ctx, d.Entry.Tags)
 	return d, err
 }
 
-// DescribeTags returns what the keys of tags hold.
-func (s *Redis) DescribeTags(ctx context.Context, tags []string) (states map[string]entry.TagState, err error) {
-	cmds := make([]transport.Command, len(tags))
-	for i, tag := range tags {
-		cmds[i] = query(s.tagKey(tag), "get")
+func (s *Redis) describeTags(ctx context.Context, of entry.Tags) (states map[string]entry.TagState, err error) {
+	var tags []string
+	var cmds []transport.Command
+	for tag := range of.All() {
+		tags, cmds = append(tags, tag), append(cmds, query(s.tagKey(tag), "getrange", 0, entry.TagStateSize))
 	}
 	err, states = s.t.Do(ctx, cmds), map[string]entry.TagState{}
 	for i := 0; err == nil && i < len(tags); i++ {

@@ -183,7 +183,8 @@ func (s *Redis) ScanExpiries(ctx context.Context, perSecond int, visit func(expi
 			return s.scan(ctx, target{sh: sh}, "", step, func(keys []string) error {
 				transport.Sleep(ctx, time.Until(due))
 				due = time.Now().Add(pause)
-				ttls, err := s.onEach(ctx, target{sh: sh}, slices.DeleteFunc(keys, s.isTagKey), "pttl")
+				keys = slices.DeleteFunc(keys, func(key string) bool { return strings.Contains(key, entry.TagPrefix) }) // under any cache's prefix
+				ttls, err := s.onEach(ctx, target{sh: sh}, keys, "pttl")
 				if err == nil {
 					ttls, err = s.withoutBlanks(ctx, sh, ttls)
 				}
