@@ -3,8 +3,9 @@
 // expire together).
 //
 // Wrap the database call in [GetOrFetch], and call [Cache.Delete] after changing the
-// row. For values that are looked up by id, a [Loader] does more. [NewInMemory]
-// gives the same API without Redis.
+// row. [Tag] and [Cache.DeleteTags] reach the pages and lists that were built from it.
+// For values that are looked up by id, a [Loader] does more. [NewInMemory] gives the
+// same API without Redis.
 //
 // # Promises
 //
@@ -13,9 +14,9 @@
 //  2. No herd at expiry. Keys written together do not expire together, and a hot
 //     key is refreshed before it expires. With GetOrFetch one caller does that
 //     while the others are served. A Loader does it in the background.
-//  3. Deleted stays deleted. Once Delete, DeletePrefix or Set has returned nil,
-//     no call that starts later, on any instance, returns a value whose fetch
-//     began before that write. A plain DEL does the same, except for local copies.
+//  3. Deleted stays deleted. Once Delete, DeletePrefix, DeleteTags or Set has
+//     returned nil, no call that starts later, on any instance, returns a value whose
+//     fetch began before that write. A plain DEL does the same, except for local copies.
 //     With [Cache.Transaction] and [WithReplicaLag], neither a crash nor a lagging
 //     replica leaves an old value for its TTL.
 //  4. Trouble is no worse with corral than without. When Redis or the origin is

@@ -152,6 +152,36 @@ func ExampleCache_DeletePrefix() {
 	// Output: false <nil>
 }
 
+func ExampleCache_DeleteTags() {
+	ctx, cache, stop := exampleCache()
+	defer stop()
+
+	user := func(ctx context.Context) (User, error) {
+		corral.Tag(ctx, "user:42")
+		return loadUser(ctx, 42)
+	}
+	// The page takes on the tag of the user that it reads.
+	page := func(ctx context.Context) (string, error) {
+		fmt.Println("rendering")
+		author, err := corral.GetOrFetch(ctx, cache, userKey(42), time.Hour, user)
+		return "by " + author.Name, err
+	}
+	show := func() {
+		_, err := corral.GetOrFetch(ctx, cache, "post:7", time.Hour, page)
+		check(err)
+	}
+
+	show()
+	show()
+	check(cache.DeleteTags(ctx, "user:42"))
+	show()
+	// Output:
+	// rendering
+	// query for 42
+	// rendering
+	// query for 42
+}
+
 func ExamplePermanent() {
 	cache, err := corral.NewInMemory(1<<20, corral.WithStaleIfError(time.Hour))
 	check(err)

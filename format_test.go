@@ -34,6 +34,36 @@ func TestFormat1Opens(t *testing.T) {
 	})
 }
 
+// Tagged entries, and the key of their tag: these never change either.
+func TestTaggedEntriesOpen(t *testing.T) {
+	everywhere(t, func(t *testing.T, f *fleet) {
+		const head, tag = "c1637201 02 12 0000 74616773", "0000000b 0102030405060709 0001 74"
+		rest := "0000000000000001 0006000000000001" + strings.Repeat("00", 50)
+		for key, spaced := range map[string]string{
+			"corral:tag:t": "0102030405060709 0006000000000001 0000000000000000",
+			"json":         head + "0000001d" + rest + "02 00 091a9bb7" + tag + hex.EncodeToString([]byte(`{"ID":1}`)),
+			"nil":          head + "00000015" + rest + "03 00 14d52a62" + tag,
+			"not found":    head + "00000015" + rest + "04 00 00000000" + tag,
+			idKey(1):       head + "0000001d" + rest + "02 02 850e2d95" + tag + hex.EncodeToString([]byte(`{"ID":1}`)),
+		} {
+			stored, err := hex.DecodeString(strings.ReplaceAll(spaced, " ", ""))
+			require.NoError(t, err)
+			require.NoError(t, f.redis.Set(bg, f.prefix+key, stored, 0).Err())
+		}
+		c := f.instance(corral.WithNotFound(errNoRows, 1))
+		loader := newLoader(t, c, 0, fetchOf(struct{ ID int }{}))
+		read := func() []any {
+			return []any{
+				get(t, c, "json", 0, fetchOf(product{})), get(t, c, "nil", 0, fetchOf([]byte{1})),
+				(<-begin(bg, c, "not found", fetchOf(1))).err, load(t, loader, 1).ID,
+			}
+		}
+		assert.Equal(t, []any{product{ID: 1}, []byte(nil), errNoRows, 1}, read())
+		deleteTags(t, c, "t")
+		assert.Equal(t, []any{product{}, []byte{1}, nil, 0}, read())
+	})
+}
+
 // Instances of release a3d29e0 look for these fingerprints and names: they never change.
 func TestLoaderEntriesAndSideKeysAreAsReleased(t *testing.T) {
 	type order struct {

@@ -112,6 +112,27 @@ func TestMismatchesAndUncachedFetches(t *testing.T) {
 	})
 }
 
+func TestTagsAreCountedAndAreNoLabel(t *testing.T) {
+	synctest.Test(t, func(t *testing.T) {
+		s := redistest.Bubble(t)
+		in := newInstance(t, s, corral.WithTags(func(int) []string { return []string{"author:7"} }))
+		in.read("page:1", nil)
+		in.read("user:1", nil)
+		require.NoError(t, in.cache.DeleteTags(t.Context(), "author:7", "author:8"))
+		in.read("page:1", nil)
+		in.has(map[string]float64{
+			`corral_deleted_tags_total`:             2,
+			`corral_tag_misses_total{group="page"}`: 1,
+			`corral_tag_misses_total{group="user"}`: 0,
+		})
+		s.SetDown(true)
+		require.Error(t, in.cache.DeleteTags(t.Context(), "author:7"))
+		for series := range scrape(t, in.metrics) {
+			assert.NotRegexp(t, `author|"corral`, series)
+		}
+	})
+}
+
 func TestRequestsAndFetches(t *testing.T) {
 	synctest.Test(t, func(t *testing.T) {
 		s := redistest.Bubble(t)

@@ -2,6 +2,7 @@ package entry_test
 
 import (
 	"encoding/hex"
+	"fmt"
 	"math"
 	"strings"
 	"testing"
@@ -77,7 +78,40 @@ var golden = []struct {
 			Expiry: 0x6000000000002, Token: 8, Deadline: 0x6000000000005, Payload: "1",
 		},
 	},
+	{
+		`c1637201 02 13 0000 74616773 00000022 0000000000000001
+		 0006000000000001 0000000000000000 0000000000000000 0000000000000000
+		 0000000000000000 00 00 0000000000000000 0000000000000000
+		 02 00 0a0b0c0d 00000017 0102030405060709 0001 61 000000000000000b 0002 62ff 31`,
+		entry.Entry{
+			Kind: entry.Value, Fetched: true, Codec: 0x0a0b0c0d, ID: 1, Written: 0x6000000000001,
+			Tags: tagA + "\x00\x00\x00\x00\x00\x00\x00\x0b\x00\x02b\xff", Payload: "1",
+		},
+	},
+	{
+		`c1637201 02 12 0000 74616773 00000015 0000000000000001
+		 0006000000000001 0000000000000000 0000000000000000 0000000000000000
+		 0000000000000000 00 00 0000000000000000 0000000000000000
+		 03 00 00000001 0000000b 0102030405060709 0001 61`,
+		entry.Entry{Kind: entry.Nil, Codec: 1, ID: 1, Written: 0x6000000000001, Tags: tagA},
+	},
+	{
+		`c1637201 02 12 0000 74616773 00000015 0000000000000001
+		 0006000000000001 0006000000000002 0000000000000000 0000000000000000
+		 0000000000000000 00 00 0000000000000000 0000000000000000
+		 04 00 00000000 0000000b 0102030405060709 0001 61`,
+		entry.Entry{Kind: entry.NotFound, ID: 1, Written: 0x6000000000001, Expiry: 0x6000000000002, Tags: tagA},
+	},
+	{
+		`c1637201 02 12 0000 74616773 00000016 0000000000000001
+		 0006000000000001 0000000000000000 0000000000000000 0000000000000000
+		 0000000000000000 00 00 0000000000000000 0000000000000000
+		 02 02 0a0b0c0d 0000000b 0102030405060709 0001 61 31`,
+		entry.Entry{Kind: entry.Value, Shaped: true, Codec: 0x0a0b0c0d, ID: 1, Written: 0x6000000000001, Tags: tagA, Payload: "1"},
+	},
 }
+
+const tagA = "\x01\x02\x03\x04\x05\x06\x07\x09\x00\x01a"
 
 func unhex(t testing.TB, spaced string) string {
 	b, err := hex.DecodeString(strings.Join(strings.Fields(spaced), ""))
@@ -93,11 +127,43 @@ func TestGolden(t *testing.T) {
 }
 
 func TestEveryTruncationIsCorrupt(t *testing.T) {
-	whole := unhex(t, golden[0].hex)
-	for n := range len(whole) {
-		assert.Equal(t, entry.Corrupt, entry.Decode(whole[:n], 0).Kind, "%d bytes", n)
+	for _, g := range golden {
+		if !g.entry.Answers() {
+			continue
+		}
+		whole := unhex(t, g.hex)
+		for n := range len(whole) {
+			assert.Equal(t, entry.Corrupt, entry.Decode(whole[:n], 0).Kind, "%d bytes of %s", n, g.hex)
+		}
+		assert.Equal(t, entry.Corrupt, entry.Decode(whole+"x", 0).Kind)
 	}
-	assert.Equal(t, entry.Corrupt, entry.Decode(whole+"x", 0).Kind)
+}
+
+func TestMalformedTagsAreCorrupt(t *testing.T) {
+	for name, body := range map[string]string{
+		"no room for the true fields": "02 00 0a0b0c0d 000000",
+		"tags past the end":           "02 00 0a0b0c0d ffffffff 0102030405060709 0001 61",
+		"a tag past the tags":         "02 00 0a0b0c0d 0000000b 0102030405060709 0002 61 31",
+		"half a token":                "02 00 0a0b0c0d 0000000f 0102030405060709 0001 61 01020304",
+		"no tags":                     "02 00 0a0b0c0d 00000000 31",
+		"a lease as the true kind":    "01 00 0a0b0c0d 0000000b 0102030405060709 0001 61",
+		"an unknown true kind":        "09 00 0a0b0c0d 0000000b 0102030405060709 0001 61",
+	} {
+		body = unhex(t, body)
+		stored := unhex(t, fmt.Sprintf("c1637201 02 12 0000 74616773 %08x", len(body))) + strings.Repeat("\x00", entry.HeaderSize-16) + body
+		e := entry.Decode(stored, 0)
+		assert.Equal(t, entry.Corrupt, e.Kind, name)
+		assert.Empty(t, string(e.Tags)+e.Payload, name)
+	}
+}
+
+func TestGoldenTagKey(t *testing.T) {
+	stored := unhex(t, "0102030405060709 0006000000000001 0006000000000004")
+	state := entry.TagState{Token: 0x0102030405060709, Deleted: 0x6000000000001, Unsettled: 0x6000000000004}
+	assert.Equal(t, state, entry.DecodeTagState(stored, 0))
+	assert.Equal(t, stored, state.Encode())
+	assert.Zero(t, entry.DecodeTagState(stored[1:], 0))
+	assert.Zero(t, entry.DecodeTagState(stored+"x", 0))
 }
 
 func TestShiftLeavesUnsetTimes(t *testing.T) {
@@ -126,7 +192,8 @@ func FuzzDecode(f *testing.F) {
 			require.Empty(t, e.Payload)
 			return
 		}
-		require.Equal(t, stored[entry.HeaderSize:], e.Payload)
+		require.Len(t, stored, e.Size())
+		require.True(t, strings.HasSuffix(stored, string(e.Tags)+e.Payload))
 		require.Equal(t, e, entry.Decode(e.Encode(0), 0))
 	})
 }

@@ -186,7 +186,7 @@ func (e *Entry) readTagged() bool {
 	}
 	head, rest := []byte(e.Payload[:taggedHead]), e.Payload[taggedHead:]
 	size := uint64(binary.BigEndian.Uint32(head[6:]))
-	if size > uint64(len(rest)) || !Tags(rest[:size]).whole() {
+	if size == 0 || size > uint64(len(rest)) || !Tags(rest[:size]).whole() {
 		return false
 	}
 	e.Kind, e.Shaped, e.Codec = Kind(head[0]), head[1]&flagShaped != 0, binary.BigEndian.Uint32(head[2:])
