@@ -20,7 +20,7 @@ import (
 func TestLostTagKeyRevivesNothing(t *testing.T) {
 	everywhere(t, func(t *testing.T, f *fleet) {
 		c, fetch := f.instance(), tagging((&counter{}).fetch, "t")
-		evict := func() { require.EqualValues(t, 1, f.redis.Del(bg, f.tagKey("t")).Val()) }
+		evict := func() { require.EqualValues(t, 1, f.redis.Del(bg, f.tagKey()).Val()) }
 		read := func(key string) int { return get(t, c, key, day, fetch) }
 		assert.Equal(t, []int{1, 2}, []int{read("a"), read("b")})
 		deleteTags(t, c, "t")
@@ -73,12 +73,12 @@ func TestTagKeyOutlastsItsEntriesAndNoMore(t *testing.T) {
 			for i, ttl := range []time.Duration{time.Minute, day, time.Second} {
 				get(t, c, idKey(i), ttl, tagging(fetchOf(1), "t"))
 			}
-			assert.Greater(t, left(f.tagKey("t")), left(f.prefix+idKey(1)))
-			assert.Less(t, left(f.tagKey("t")), left(f.prefix+idKey(1))+15*time.Minute)
+			assert.Greater(t, left(f.tagKey()), left(f.prefix+idKey(1)))
+			assert.Less(t, left(f.tagKey()), left(f.prefix+idKey(1))+15*time.Minute)
 			get(t, c, "no expiry", 0, tagging(fetchOf(1), "t"))
-			assert.Greater(t, left(f.tagKey("t")), 50*365*day)
+			assert.Greater(t, left(f.tagKey()), 50*365*day)
 			deleteTags(t, c, "t")
-			assert.InDelta(t, 5, left(f.tagKey("t")).Minutes(), 1)
+			assert.InDelta(t, 5, left(f.tagKey()).Minutes(), 1)
 		})
 	}
 }
@@ -90,7 +90,7 @@ func TestFetchThatOutlastsTheKeyOfADeletedTag(t *testing.T) {
 		<-old.entered
 		deleteTags(t, f.peer(), "t")
 		if pass(6 * time.Minute); f.server != nil {
-			require.Zero(t, f.redis.Exists(bg, f.tagKey("t")).Val())
+			require.Zero(t, f.redis.Exists(bg, f.tagKey()).Val())
 		}
 		get(t, c, "other", day, tagging(fetchOf(""), "t"))
 		close(old.open)

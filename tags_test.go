@@ -35,7 +35,8 @@ func (f *fleet) tagsOf(key string) (tags []string) {
 	return tags
 }
 
-func (f *fleet) tagKey(tag string) string { return f.prefix + entry.TagPrefix + tag }
+// tagKey returns the key of the tag "t".
+func (f *fleet) tagKey() string { return f.prefix + entry.TagPrefix + "t" }
 
 // eachLock runs a test with leases and without.
 func eachLock(t *testing.T, test func(*testing.T, *fleet, corral.Option)) {
@@ -334,7 +335,7 @@ func TestPageIsNotStoredIfItWasBuiltFromALocalCopyThatHasYetToHear(t *testing.T)
 		c, row := f.instance(corral.WithLocal(1<<20)), tagging((&counter{}).fetch, "t")
 		page := func(ctx context.Context) (int, error) { return corral.GetOrFetch(ctx, c, "row", day, row) }
 		get(t, c, "row", day, row)
-		require.NoError(t, f.redis.Del(bg, f.tagKey("t")).Err())
+		require.NoError(t, f.redis.Del(bg, f.tagKey()).Err())
 		pass(time.Second)
 		assert.Equal(t, 1, get(t, c, "page", day, page))
 		assert.Equal(t, entry.Absent, f.stored("page").Kind)

@@ -65,7 +65,7 @@ func TestSnippetsComeFromCode(t *testing.T) {
 func TestNamedFunctionsExist(t *testing.T) {
 	code := source(t)
 	each(t, "`((?:Test|With|Fuzz)[A-Z]\\w+)", func(page, name string) {
-		if !strings.Contains(code, "\nfunc "+name+"(") {
+		if !strings.Contains(code, "\nfunc "+name+"(") && !strings.Contains(code, "\nfunc "+name+"[") {
 			t.Errorf("%s: there is no %s", page, name)
 		}
 	})

@@ -61,7 +61,9 @@ var errUnread = errors.New("the tag has not been read")
 func (s *Redis) askTags(ctx context.Context, reads tagReads, cmds []transport.Command, tags entry.Tags, lane transport.Lane) []transport.Command {
 	for tag := range tags.All() {
 		if _, asked := reads[tag]; asked {
-		} else if full := s.tagKey(tag); s.hides(ctx, full[len(s.Prefix):]) {
+			continue
+		}
+		if full := s.tagKey(tag); s.hides(ctx, full[len(s.Prefix):]) {
 			reads[tag] = hiddenTag
 		} else {
 			reads[tag], cmds = len(cmds), append(cmds, transport.Command{Key: full, Lane: lane})
