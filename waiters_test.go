@@ -181,6 +181,7 @@ func TestWriteAndItsAnnouncementShareARoundTrip(t *testing.T) {
 		expire := func() error { return c.Expire(bg, "k") }
 		set := func() error { return corral.Set(bg, c, "k", "new", day) }
 		assert.Equal(t, [][]string{{"del", "del"}, {"publish"}}, trips(remove), "until a PUBLISH has worked")
+		assert.ElementsMatch(t, [][]string{{"del", "del"}, {"publish"}, {"eval"}}, trips(remove), "and the address is known to be one server's")
 		assert.Equal(t, [][]string{{"del", "del", "publish"}}, trips(remove))
 		assert.Equal(t, [][]string{{"evalsha", "publish"}, {"eval"}, {"publish"}}, trips(expire), "after NOSCRIPT")
 		assert.Equal(t, [][]string{{"evalsha", "publish"}}, trips(expire))
@@ -192,13 +193,51 @@ func TestWriteAndItsAnnouncementShareARoundTrip(t *testing.T) {
 	})
 }
 
+func TestAnnouncementWaitsForItsWriteWhereAnAddressMayHaveSeveralServers(t *testing.T) {
+	for _, prefix := range []string{"app:", "{app}:"} {
+		inBubble(t, func(t *testing.T, f *fleet) {
+			f.prefix = prefix
+			c, tp := f.tapped()
+			reader := f.instance(corral.WithLocal(1 << 20))
+			for range 3 {
+				require.NoError(t, c.Delete(bg, "k"))
+				pass(0)
+			}
+			pass(time.Minute) // in which the database is split
+			tp.set(func(cmds []redis.Cmder, send func() error) error {
+				last := cmds[len(cmds)-1]
+				if last.Name() == "eval" && last.Args()[2] == 2 && prefix == "app:" {
+					last.SetErr(redistest.ReplyError("CROSSSLOT Keys in request don't hash to the same slot"))
+					return last.Err()
+				} else if last.Name() == "publish" && slices.ContainsFunc(cmds, func(c redis.Cmder) bool { return c.Name() == "del" }) {
+					assert.NoError(t, f.redis.Process(bg, last)) // its server is the faster
+					time.Sleep(time.Millisecond)
+					get(t, reader, "k", day, fetchOf("new"))
+					last.Args()[1] = "elsewhere"
+				}
+				return send()
+			})
+			for range 3 {
+				require.NoError(t, corral.Set(bg, reader, "k", "old", day))
+				require.NoError(t, c.Delete(bg, "k"))
+				pass(time.Second)
+				assert.Equal(t, "new", get(t, reader, "k", day, fetchOf("new")), prefix)
+			}
+			assert.Zero(t, c.Stats().RedisErrors)
+		})
+	}
+}
+
 // The reader hears the announcement of a DEL that has failed, and copies the old value again.
 func TestDeleteThatFailsIsAnnouncedAgain(t *testing.T) {
 	for _, failure := range []string{"READONLY You can't write against a read only replica.", "ERR 4711", "MISCONF no writes"} {
 		inBubble(t, func(t *testing.T, f *fleet) {
 			c, tp := f.tapped()
 			reader := f.instance(corral.WithLocal(1 << 20))
-			require.NoError(t, c.Delete(bg, "k"))
+			for range 2 {
+				require.NoError(t, c.Delete(bg, "k"))
+				pass(0)
+			}
 			get(t, reader, "k", day, fetchOf("old"))
 			tp.set(func(cmds []redis.Cmder, send func() error) error {
 				tp.set(nil)

@@ -66,7 +66,7 @@ func (n *Notifier) Announce(ctx context.Context, changes []Change) error {
 // Sequel returns the announcement of a write of keys, to go in one round trip with it, or nil
 // if it cannot. That waits until a PUBLISH has worked: some proxies would hang up on the write too.
 func (n *Notifier) Sequel(keys []string) *transport.Sequel {
-	if !n.published.Load() || !n.t.Ordered() || len(keys) > sequelKeys {
+	if !n.published.Load() || len(keys) > sequelKeys {
 		return nil
 	}
 	message := newMessage(n.id)

@@ -60,10 +60,11 @@ type Redis struct {
 	marksInUse atomic.Bool       // this Store has made a mark, or read one
 
 	tagHistory
-	known  knownTags
-	large  largeKeys
-	order  writeOrder
-	duties duties
+	address address
+	known   knownTags
+	large   largeKeys
+	order   writeOrder
+	duties  duties
 }
 
 // NewRedis returns a Store in the Redis that client leads to. It does not wait for Redis.

@@ -30,7 +30,7 @@ return table.concat(replies)`)
 
 // commitTogether stores what it can of writes. It returns the rest, and what is to be announced.
 func (s *Redis) commitTogether(writes []*Write) (rest []*Write, changes []notify.Change) {
-	if len(writes) < fewestTogether || !s.t.OneServer() || s.manyKeys.Paused(s.Clock) {
+	if len(writes) < fewestTogether || !s.t.OneAddress() || s.manyKeys.Paused(s.Clock) {
 		return writes, nil
 	}
 	var groups [][]*Write

@@ -134,7 +134,7 @@ func (s *Redis) takeTurn(t *turn, write func(*turn) ([]string, error)) (err erro
 		err = errEarlierWrites
 	} else {
 		settled := s.duties.settledBy(t.keys, t.serial, s.Now())
-		t.announcement = s.notify.Sequel(t.keys)
+		t.announcement = s.sequel(t.keys)
 		written, err = write(t)
 		s.settleDeletes(written, settled)
 	}

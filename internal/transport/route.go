@@ -67,8 +67,8 @@ func (t *Transport) initRoutes() {
 // Cluster reports whether the shards are the nodes of a Redis Cluster.
 func (t *Transport) Cluster() bool { return t.cluster != nil }
 
-// OneServer reports whether the client has one address, which may yet be a proxy's.
-func (t *Transport) OneServer() bool { return t.single != nil }
+// OneAddress reports whether the client has one address, which may yet be a proxy's.
+func (t *Transport) OneAddress() bool { return t.single != nil }
 
 // MayLag reports whether a read may come from a replica.
 func (t *Transport) MayLag() bool {
