@@ -61,7 +61,7 @@ func New(client redis.UniversalClient, opts ...Option) (*Cache, error) {
 	c.start(func(events store.Events) store.Store {
 		c.redis = store.NewRedis(client, store.Config{
 			Prefix: c.prefix, Timeout: c.redisTimeout, Lag: c.replicaLag, Scripts: !c.unlocked, Local: c.local != nil,
-			Clock: c.clock, Events: events, OthersWrote: c.marks.doubt,
+			Clock: c.clock, Events: events,
 		})
 		return c.redis
 	})

@@ -11,7 +11,6 @@ import (
 
 	"github.com/corralcache/corral/internal/entry"
 	"github.com/corralcache/corral/internal/lease"
-	"github.com/corralcache/corral/internal/spawn"
 	"github.com/corralcache/corral/internal/store"
 )
 
@@ -62,9 +61,7 @@ type heldMarks struct {
 	count atomic.Int64 // len(holders), which needs no lock
 
 	mu      sync.Mutex
-	holders map[string]int
-	doubted map[string]struct{} // another instance has written them, perhaps with a plain DEL
-	wake    chan struct{}       // nil unless a goroutine is renewing
+	holders map[string]int // nil unless a goroutine is renewing
 }
 
 // period returns the ticks from one renewal to the next.
@@ -78,10 +75,9 @@ func (m *heldMarks) length() time.Duration {
 func (m *heldMarks) hold(c *Cache, key string) {
 	m.mu.Lock()
 	defer m.mu.Unlock()
-	if m.wake == nil {
-		wake := make(chan struct{}, 1)
-		m.holders, m.doubted, m.wake = map[string]int{}, map[string]struct{}{}, wake
-		c.goroutines.Go(func() { m.renew(c, wake) })
+	if m.holders == nil {
+		m.holders = map[string]int{}
+		c.goroutines.Go(func() { m.renew(c) })
 	}
 	m.holders[key]++
 	m.count.Store(int64(len(m.holders)))
@@ -93,41 +89,26 @@ func (m *heldMarks) release(keys []string) {
 	for _, key := range keys {
 		if m.holders[key]--; m.holders[key] == 0 {
 			delete(m.holders, key)
-			delete(m.doubted, key)
 		}
 	}
 	m.count.Store(int64(len(m.holders)))
 }
 
-// doubt has the mark of key renewed at once, if it is held.
-func (m *heldMarks) doubt(key string) {
-	if m.count.Load() == 0 {
-		return
-	}
-	m.mu.Lock()
-	defer m.mu.Unlock()
-	if m.holders[key] > 0 {
-		m.doubted[key] = struct{}{}
-		spawn.Signal(m.wake)
-	}
-}
-
 // renew goes on until a period ends with no key held.
-func (m *heldMarks) renew(c *Cache, wake <-chan struct{}) {
+func (m *heldMarks) renew(c *Cache) {
 	for tick, left := time.After(markTick), int64(1); ; {
-		all := false
 		select {
 		case <-tick:
-			tick, left = time.After(markTick), min(left, m.period())-1 // new marks are shorter once many have been released
-			if all = left == 0; all {
-				left = m.period()
-			}
-		case <-wake:
 		case <-c.goroutines.Context().Done():
 			return
 		}
-		keys := m.take(all)
-		if len(keys) == 0 && all {
+		tick, left = time.After(markTick), min(left, m.period())-1 // new marks are shorter once many have been released
+		if left > 0 {
+			continue
+		}
+		left = m.period()
+		keys := m.take()
+		if len(keys) == 0 {
 			return
 		}
 		if err := c.store.RenewMarks(keys, m.length()); err != nil {
@@ -136,15 +117,12 @@ func (m *heldMarks) renew(c *Cache, wake <-chan struct{}) {
 	}
 }
 
-// take returns the keys that are in doubt, or all of them.
-func (m *heldMarks) take(all bool) []string {
+// take returns the keys that are held. If there are none, the renewing is to end.
+func (m *heldMarks) take() []string {
 	m.mu.Lock()
 	defer m.mu.Unlock()
-	defer clear(m.doubted)
-	if !all {
-		return slices.Collect(maps.Keys(m.doubted))
-	} else if len(m.holders) == 0 {
-		m.holders, m.wake = nil, nil
+	if len(m.holders) == 0 {
+		m.holders = nil
 	}
 	return slices.Collect(maps.Keys(m.holders))
 }

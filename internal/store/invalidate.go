@@ -62,9 +62,7 @@ func (s *Redis) Invalidate(ctx context.Context, keys []string, how Invalidation)
 func (s *Redis) RenewMarks(keys []string, hold time.Duration) error {
 	removed, _, err := s.invalidate(keys, Invalidation{Extend, hold}, false, nil)
 	s.changed(removed)
-	if !s.Lockless() { // there every renewal removes, so two instances would keep each other renewing
-		s.announceSoon(changesOf(removed))
-	}
+	s.announceSoon(changesOf(removed))
 	return err
 }
 

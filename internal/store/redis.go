@@ -23,8 +23,6 @@ type Config struct {
 	Local   bool         // a local tier needs to hear of every write
 	Clock   *entry.Clock // nil for one of its own
 	Events  Events       // may be nil
-
-	OthersWrote func(key string) // if not nil, is told of each key that is announced, and may keep it
 }
 
 type noEvents struct{}
@@ -55,7 +53,7 @@ type Redis struct {
 	probed        chan struct{} // closed when the first probe of scripts has set probeErr
 	probeErr      error
 
-	manyKeys   transport.Refusal // of scripts with several keys
+	manyKeys   transport.Refusal // of scripts with several keys, or they have been of little use
 	noSetGet   atomic.Bool       // the server cannot combine NX and GET, as before Redis 7
 	marksInUse atomic.Bool       // this Store has made a mark, or read one
 
@@ -85,21 +83,10 @@ func NewRedis(client redis.UniversalClient, cfg Config) *Redis {
 		Timeout: cfg.Timeout, Clock: cfg.Clock, OwnKey: s.ownKey("probe"), Scripts: cfg.Scripts, Events: transportEvents{s, started},
 	})
 	s.notify = notify.New(s.t, notify.Config{
-		Prefix: cfg.Prefix, Local: cfg.Local, Timeout: cfg.Timeout, Clock: cfg.Clock, Events: notifyEvents{cfg.Events, cfg.OthersWrote},
+		Prefix: cfg.Prefix, Local: cfg.Local, Timeout: cfg.Timeout, Clock: cfg.Clock, Events: cfg.Events,
 	})
 	go s.doDuties()
 	return s
-}
-
-type notifyEvents struct {
-	Events
-	othersWrote func(key string)
-}
-
-func (e notifyEvents) Changed(key string) {
-	if e.Events.Changed(key); e.othersWrote != nil {
-		e.othersWrote(key)
-	}
 }
 
 type transportEvents struct {
