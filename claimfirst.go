@@ -1,6 +1,7 @@
 package corral
 
 import (
+	"cmp"
 	"context"
 	"sync/atomic"
 
@@ -10,11 +11,12 @@ import (
 	"github.com/corralcache/corral/internal/entry"
 	"github.com/corralcache/corral/internal/flight"
 	"github.com/corralcache/corral/internal/lease"
+	"github.com/corralcache/corral/internal/spawn"
 	"github.com/corralcache/corral/internal/store"
 )
 
 // This file saves a likely miss its read. The call asks for the lease at once, and if the key is
-// there after all, the claim's reply is the read. So a wrong guess costs no round trip.
+// there after all, the claim's reply is the read. So a wrong guess seldom costs a round trip.
 
 // expectsMiss reports whether key is new to this instance, and such keys have mostly been missing.
 func (k *call[T]) expectsMiss(b *budget.Budget, key string) bool {
@@ -53,6 +55,11 @@ func (o *origin[T]) claimFirst(ctx context.Context, b *budget.Budget, r *reading
 	w := &call.Waiters[0]
 	w.Unread = true
 	if o.start(ctx, call) == nil && w.Flight != nil {
+		if o.readsBesideClaim(ctx, b, r, w.Flight) {
+			o.c.fetches.Flights.Leave(call)
+			o.groupOf(r.key).absent.Store(0)
+			return false
+		}
 		o.await(ctx, context.Background(), call, rs)
 		r.missed = o.collect(ctx, r, call, w)
 	}
@@ -75,6 +82,22 @@ func (o *origin[T]) claimFirst(ctx context.Context, b *budget.Budget, r *reading
 		o.readOne(ctx, b, r)
 	}
 	return r.missed
+}
+
+// readsBesideClaim reads r's key if f's claim is slow, and reports whether that has found a value.
+// Redis may have paused its writes, as in a failover, and still serve hits.
+func (o *origin[T]) readsBesideClaim(ctx context.Context, b *budget.Budget, r *reading[T], f *lease.Flight) bool {
+	slow := o.c.redisTimeout / 20
+	select {
+	case <-f.Done():
+	case <-ctx.Done():
+	case <-spawn.After(min(slow, cmp.Or(b.Grace(), slow))):
+		if !f.Claimed.Load() {
+			o.c.seen.add(r.key) // f's own lease is no sign of a wrong guess
+			o.readOne(ctx, b, r)
+		}
+	}
+	return r.freshness >= lease.Fallback
 }
 
 // seenKeys is a Bloom filter of the keys that were read from Redis, and have not been written since.

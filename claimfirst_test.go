@@ -3,6 +3,7 @@ package corral_test
 import (
 	"context"
 	"slices"
+	"strings"
 	"testing"
 	"time"
 
@@ -113,6 +114,46 @@ func TestHitIsServedWhenTheClaimOfALikelyMissIsRefused(t *testing.T) {
 	})
 }
 
+func TestHitIsServedWhileTheClaimOfALikelyMissHangs(t *testing.T) {
+	for _, deadline := range []time.Duration{200 * time.Millisecond, day} {
+		inBubble(t, func(t *testing.T, f *fleet) {
+			c, tap := f.tapped(corral.WithRedisTimeout(time.Second))
+			get(t, f.instance(), "id:there", day, fetchOf(7))
+			expectMisses(t, c)
+			_, release := tap.hold("set", false) // as under CLIENT PAUSE WRITE
+			ctx, cancel := context.WithTimeout(bg, deadline)
+			defer cancel()
+			origin, start, before := &counter{}, time.Now(), c.Stats()
+			assert.Equal(t, outcome[int]{value: 7}, <-begin(ctx, c, "id:there", origin.fetch))
+			assert.LessOrEqual(t, time.Since(start), 50*time.Millisecond)
+			assert.Equal(t, before.Hits+1, c.Stats().Hits)
+
+			require.NoError(t, f.redis.Del(bg, f.prefix+"id:there").Err())
+			close(release)
+			pass(time.Second)
+			assert.Zero(t, origin.count())
+			assert.Zero(t, f.stored("id:there").Token, "the late lease is given up")
+		})
+	}
+}
+
+func TestLikelyMissKeepsASlowClaim(t *testing.T) {
+	inBubble(t, func(t *testing.T, f *fleet) {
+		c, tap := f.tapped(corral.WithRedisTimeout(time.Second))
+		expectMisses(t, c)
+		for id := range 5 {
+			_, release := tap.hold("set", id%2 == 0)
+			tap.take()
+			origin := &counter{}
+			call := begin(bg, c, idKey(id), origin.fetch)
+			pass(100 * time.Millisecond)
+			close(release)
+			assert.Equal(t, outcome[int]{value: 1}, <-call)
+			assert.Equal(t, [][]string{{"set"}, {"get"}, {"evalsha"}}, tap.take())
+		}
+	})
+}
+
 func TestLikelyMissOnAServerBeforeRedis7(t *testing.T) {
 	inBubble(t, func(t *testing.T, f *fleet) {
 		c, tap := f.tapped()
@@ -192,5 +233,29 @@ func TestBatchIsCommittedKeyByKeyWhereScriptsHaveOneSlot(t *testing.T) {
 			require.Equal(t, entry.Value, f.stored(idKey(id)).Kind)
 		}
 		assert.Zero(t, c.Stats().RedisErrors)
+	})
+}
+
+// twemproxy sends a script to the server of its first key.
+func TestBatchIsCommittedKeyByKeyWhereAScriptSeesOneServerOfSeveral(t *testing.T) {
+	inBubble(t, func(t *testing.T, f *fleet) {
+		c, tap := f.tapped()
+		several := 0
+		tap.set(func(cmds []redis.Cmder, send func() error) error {
+			if args := cmds[0].Args(); len(args) > 100 && strings.HasPrefix(cmds[0].Name(), "eval") {
+				several++
+				for i := 1; i < args[2].(int); i += 2 {
+					args[3+i] = "elsewhere"
+				}
+			}
+			return send()
+		})
+		getMany(t, c, span(0, 100), &table{})
+		first := several
+		getMany(t, c, span(100, 200), &table{})
+		assert.Equal(t, first, several, "or half of the values would always be sent twice")
+		for id := range 200 {
+			require.Equal(t, entry.Value, f.stored(idKey(id)).Kind)
+		}
 	})
 }

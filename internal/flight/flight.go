@@ -116,6 +116,7 @@ type Flight[O comparable] struct {
 	Reentrant  bool         // its starter was called from a fetch of the same function
 	ReadFailed bool         // its starter could not read the key
 	Unread     bool         // its starter has not tried to, so it ends if its claim is lost
+	Claimed    atomic.Bool  // a claim has been won
 	Cyclic     bool         // the key's running fetch waits for its starter
 	Behind     []*Flight[O] // it is not to start before these are done
 

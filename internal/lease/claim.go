@@ -96,6 +96,7 @@ func (j *job) claimed(t *task, c *store.Claim) {
 	switch {
 	case c.Won:
 		t.Token, t.Lockless = c.Token, c.Token == 0
+		t.Claimed.Store(true)
 	case t.Unread && !errors.Is(c.Err, store.ErrTimeout): // the key may be a hit, which is for its caller to judge
 		if c.Found != nil {
 			t.Seen = *c.Found

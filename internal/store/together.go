@@ -1,6 +1,7 @@
 package store
 
 import (
+	"strings"
 	"time"
 
 	"github.com/corralcache/corral/internal/notify"
@@ -9,6 +10,7 @@ import (
 
 // This file commits a batch's keys in a few scripts, in place of one for each. Behind a
 // proxy that sends a script to the server of its first key, the others' leases are not found.
+// Their values are then sent again, so where that is so for many, the scripts are left alone for a while.
 
 const (
 	fewestTogether = 8
@@ -49,10 +51,11 @@ func (s *Redis) commitTogether(writes []*Write) (rest []*Write, changes []notify
 		}
 	}
 	_ = s.t.Do(s.ctx, cmds) // a refusal of these says nothing of other scripts
+	useless := false
 	for i, group := range groups {
 		replies, _ := cmds[i].Val.(string)
-		if transport.Refused(cmds[i].Err) || transport.ReplyHas(cmds[i].Err, "slot") {
-			s.manyKeys.Note(s.Now(), time.Minute, time.Hour)
+		if transport.Refused(cmds[i].Err) || transport.ReplyHas(cmds[i].Err, "slot") || strings.Count(replies, "0") > len(group)/4 {
+			useless = true
 		}
 		for j, w := range group {
 			switch {
@@ -64,6 +67,11 @@ func (s *Redis) commitTogether(writes []*Write) (rest []*Write, changes []notify
 				changes = append(changes, notify.Change{Key: w.Key, Kind: notify.Refreshed})
 			}
 		}
+	}
+	if !useless {
+		s.manyKeys.Clear()
+	} else if !s.manyKeys.Paused(s.Clock) { // batches that end together count once
+		s.manyKeys.Note(s.Now(), time.Minute, time.Hour)
 	}
 	return rest, changes
 }
