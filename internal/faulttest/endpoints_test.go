@@ -57,5 +57,5 @@ func TestPlainClientOnACrossSlotEndpoint(t *testing.T) {
 	require.EqualValues(t, 17, admin.DBSize(bg).Val())
 	require.EqualValues(t, 1, in.Stats().Fetches)
 	require.Zero(t, in.Stats().RedisErrors)
-	require.Equal(t, "count=1", info(admin, "errorstat_CROSSSLOT"), "it is tried once")
+	require.Equal(t, "count=3", info(admin, "errorstat_CROSSSLOT"), "an MGET is tried once, and a commit of several keys twice")
 }
