@@ -134,6 +134,8 @@ func TestRoundTripsOfTags(t *testing.T) {
 			get(t, writer, idKey(id), day, tagging(fetch, idKey(id)))
 		}
 		deleteTags(t, writer, "load the script")
+		deleteTags(t, writer, "learn that it is one server")
+		pass(0)
 		writes.take()
 		get(t, writer, idKey(0), day, fetch)
 		assert.Equal(t, [][]string{{"mget"}}, writes.take())
