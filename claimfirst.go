@@ -60,7 +60,9 @@ func (o *origin[T]) claimFirst(ctx context.Context, b *budget.Budget, r *reading
 			o.groupOf(r.key).absent.Store(0)
 			return false
 		}
-		o.await(ctx, context.Background(), call, rs)
+		if !w.Flight.Finished() {
+			o.await(ctx, context.Background(), call, rs)
+		}
 		r.missed = o.collect(ctx, r, call, w)
 	}
 	o.c.fetches.Flights.Leave(call)
