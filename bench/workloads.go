@@ -71,9 +71,10 @@ func workloads(keys int) []workload {
 		workload{name: "tags", heading: "Tags", run: tagCosts},
 		workload{name: "tags-delete", heading: "Deleting a tag", run: tagDeletes},
 		workload{name: "counting", heading: "The cost of counting reads", run: counting},
-		workload{name: "fleet", heading: "Large fleets", run: fleets},
 		workload{name: "allocs", heading: "Allocations of a local hit", run: allocations},
 		workload{name: "memory-flat", heading: "Heap and the number of keys", run: flatMemory},
 		workload{name: "memory-local", heading: "Heap of a full local tier", run: tierMemory},
+		// Last, because its heap is freed slowly, and would spoil the figures for memory.
+		workload{name: "fleet", heading: "Large fleets", run: fleets},
 	)
 }
