@@ -9,15 +9,16 @@ import (
 // This file finds the channel on which a lease's waiters listen. Its holder knows
 // it from the token. Any other writer reads the token just before its write.
 
-// newToken returns a token of holder, which is odd. Its first byte repeats its last but one,
-// which tells it from the random token of a release that announces on no such channel.
+// newToken returns a token of holder, which is odd. Its fourth byte repeats its seventh, which
+// tells it from the random token of a release that announces on no such channel. The first
+// bytes stay random, because WithAgeRefresh draws by them, and a batch has one holder.
 func newToken(holder uint32) uint64 {
-	return uint64(holder>>8)<<56 | entry.NewToken()>>40<<32 | uint64(holder)
+	return entry.NewToken()>>40<<40 | uint64(byte(holder>>8))<<32 | uint64(holder)
 }
 
 // announcer returns the holder of token, or 0 if there is none that has a channel.
 func announcer(token uint64) uint32 {
-	if token == 0 || byte(token>>56) != byte(token>>8) {
+	if token == 0 || byte(token>>32) != byte(token>>8) {
 		return 0
 	}
 	return Holder(token) | 1 // see entry.Entry.Lease
