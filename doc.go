@@ -32,7 +32,7 @@
 //     that it keeps.
 //
 // The third has limits under [WithLocal] and [WithoutLock], and where Redis itself
-// can lose a write: docs/failures.md lists them. docs/simulation.md measures the
+// can lose a write: docs/failures.md lists them. docs/benchmarks.md measures the
 // fourth. The sixth does not hold under [WithSharedValues], or for a value that
 // cannot be encoded. For the seventh, [GetOrFetch] says what a fetch must not capture.
 package corral

@@ -14,7 +14,7 @@ import (
 	"github.com/corralcache/corral"
 )
 
-// These are the tests that docs/testing.md shows.
+// These are the tests that docs/testing.md shows or describes.
 
 func TestUserIsCached(t *testing.T) {
 	synctest.Test(t, func(t *testing.T) {

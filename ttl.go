@@ -16,7 +16,7 @@ import (
 // rate across the fleet, or from the call if no tier applies.
 //
 // With no tiers given, over 100 reads a minute is 1200 s, over 50 is 600 s, over 20
-// is 300 s, and the rest is 30 s. Rates are estimates, and lag in a large fleet: see docs/how-it-works.md.
+// is 300 s, and the rest is 30 s. Rates are estimates, and lag in a large fleet: see internal/README.md.
 func WithAdaptiveTTL(on bool, tiers ...Tier) EntryOption {
 	chosen := defaultTiers
 	if !on {

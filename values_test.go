@@ -106,7 +106,7 @@ type (
 func (a amount) MarshalJSON() ([]byte, error)     { return json.Marshal(a.cents) }
 func (a *amount) UnmarshalJSON(data []byte) error { return json.Unmarshal(data, &a.cents) }
 
-// A change is a row of the table in docs/values.md.
+// A change is one of those that docs/values.md lists.
 type change struct {
 	row    string
 	warned []string // the paths that the log names

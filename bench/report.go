@@ -30,7 +30,7 @@ func (t table) String() string {
 	return b.String()
 }
 
-// report returns Markdown: the tables of docs/benchmarks.md, and then each workload's details.
+// report returns Markdown: the tables of README.md, and then each workload's details.
 func (b *bench) report(done []workload, results []result) string {
 	var headings []string
 	var out, details strings.Builder

@@ -150,7 +150,7 @@ func TestEveryMetricIsDocumented(t *testing.T) {
 	for kind := range corral.EventKind(255) { // those that do not exist yet must do no harm
 		observer.Observe(t.Context(), corral.Event{Kind: kind, Cause: "scheduled", Outcome: "stored", Duration: time.Second})
 	}
-	manual, err := os.ReadFile("../docs/metrics.md")
+	manual, err := os.ReadFile("README.md")
 	require.NoError(t, err)
 	metrics := b.collect()
 	require.Len(t, metrics, strings.Count(string(manual), "\n| `corral."))

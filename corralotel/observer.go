@@ -1,5 +1,5 @@
 // Package corralotel reports what a [corral.Cache] does as OpenTelemetry spans
-// and metrics. They are listed in docs/metrics.md.
+// and metrics. They are listed in this directory's README.md.
 //
 // Each fetch has a span, which is a child of the request's, or, if no request
 // waits for it, the root of a new trace with a link to the request's. A hit has

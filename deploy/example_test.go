@@ -1,6 +1,6 @@
 package deploy_test
 
-// The code that docs/runbook.md and docs/metrics.md quote.
+// The code that docs/runbook.md and docs/metrics.md quote or describe.
 
 import (
 	"context"

@@ -47,7 +47,7 @@ func TestEveryAlertIsTestedAndDocumented(t *testing.T) {
 	for name := range alerts(t) {
 		assert.True(t, fires[name], "no case makes %s fire", name)
 		assert.True(t, rests[name], "no case has %s at rest", name)
-		for _, page := range []string{"../docs/metrics.md", "../docs/runbook.md"} {
+		for _, page := range []string{"README.md", "../docs/runbook.md"} {
 			assert.True(t, strings.Contains(string(read(t, page)), name), "%s does not mention %s", page, name)
 		}
 	}

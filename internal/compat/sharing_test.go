@@ -38,7 +38,7 @@ func TestEntriesAreHits(t *testing.T) {
 	})
 }
 
-// awaitWaiter returns once a waiter has marked the entry as awaited: see docs/entry-format.md.
+// awaitWaiter returns once a waiter has marked the entry as awaited: see internal/entry/README.md.
 func awaitWaiter(t *testing.T, rdb redis.UniversalClient, key string) {
 	t.Helper()
 	eventually(t, "the entry is awaited", func() bool { return rdb.GetRange(t.Context(), prefix+key, 65, 65).Val() == "\x01" })

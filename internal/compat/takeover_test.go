@@ -30,7 +30,7 @@ func eachPair(t *testing.T, test func(t *testing.T, older, newer instance, key s
 	}
 }
 
-// expire puts the expiry of key's entry in the past: see docs/entry-format.md.
+// expire puts the expiry of key's entry in the past: see internal/entry/README.md.
 func expire(t *testing.T, rdb redis.UniversalClient, key string) {
 	t.Helper()
 	expiry := binary.BigEndian.AppendUint64(nil, uint64(time.Now().Add(-time.Minute).UnixMicro()))

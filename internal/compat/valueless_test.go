@@ -11,7 +11,7 @@ import (
 )
 
 // leaveHeader stores a header of kind 1 that has an ID and failures, which neither
-// 87e8c9c nor a3d29e0 writes. The offsets are those of docs/entry-format.md.
+// 87e8c9c nor a3d29e0 writes. The offsets are those of internal/entry/README.md.
 func leaveHeader(t *testing.T, rdb redis.UniversalClient, key string, token uint64) {
 	t.Helper()
 	const ttl = time.Minute // longer than a call's patience, so no call can wait it out

@@ -6,6 +6,7 @@ import (
 	"os"
 	"path"
 	"regexp"
+	"slices"
 	"strings"
 	"testing"
 
@@ -71,9 +72,36 @@ func TestNamedFunctionsExist(t *testing.T) {
 	})
 }
 
+var (
+	codeBlock   = regexp.MustCompile("(?ms)^```.*?^```")
+	heading     = regexp.MustCompile(`(?m)^#+ (.*)`)
+	punctuation = regexp.MustCompile(`[^\pL\pN _-]`)
+)
+
+// anchors returns the names that GitHub gives a page's headings.
+func anchors(text string) (names []string) {
+	for _, m := range heading.FindAllStringSubmatch(codeBlock.ReplaceAllString(text, ""), -1) {
+		names = append(names, strings.ReplaceAll(punctuation.ReplaceAllString(strings.ToLower(m[1]), ""), " ", "-"))
+	}
+	return names
+}
+
+func TestAnchors(t *testing.T) {
+	page := "# The `corral` command\n```sh\n# a comment\n```\n### Redis's \"built-in\" net/http\n"
+	assert.Equal(t, []string{"the-corral-command", "rediss-built-in-nethttp"}, anchors(page))
+}
+
 func TestLinksLeadSomewhere(t *testing.T) {
-	each(t, `\]\(([^):# ]+)[#)]`, func(page, target string) {
-		_, err := fs.Stat(repository, path.Join(path.Dir(page), target))
-		assert.NoError(t, err, page)
+	pages := files(t, ".md")
+	each(t, `\]\(([^): ]+)\)`, func(page, link string) {
+		file, anchor, hasAnchor := strings.Cut(link, "#")
+		target := page
+		if file != "" {
+			target = path.Join(path.Dir(page), file)
+		}
+		_, err := fs.Stat(repository, target)
+		if assert.NoError(t, err, page) && hasAnchor && !slices.Contains(anchors(pages[target]), anchor) {
+			t.Errorf("%s: %s has no heading #%s", page, target, anchor)
+		}
 	})
 }

@@ -1,6 +1,6 @@
 // Package entry is the format of what corral stores under a Redis key: a
 // fixed-size header, which also holds the key's lease, and a payload.
-// docs/entry-format.md describes it for other programs.
+// README.md describes it for other programs.
 package entry
 
 import (

@@ -15,9 +15,9 @@ import (
 	"github.com/corralcache/corral/internal/testenv/redistest"
 )
 
-// documentedACL returns the page's two commands: for every server, and for a cluster's.
+// documentedACL returns the manual's two commands: for every server, and for a cluster's.
 func documentedACL(t *testing.T) (base, forCluster string) {
-	lines := regexp.MustCompile(`(?m)^ACL SETUSER .*`).FindAllString(failuresPage(t), -1)
+	lines := regexp.MustCompile(`(?m)^ACL SETUSER .*`).FindAllString(readPage(t, "../../docs/servers.md"), -1)
 	require.Len(t, lines, 2)
 	return lines[0], lines[1]
 }

@@ -11,8 +11,8 @@ import (
 	"github.com/stretchr/testify/require"
 )
 
-func failuresPage(t *testing.T) string {
-	page, err := os.ReadFile("../../docs/failures.md")
+func readPage(t *testing.T, name string) string {
+	page, err := os.ReadFile(name)
 	require.NoError(t, err)
 	return string(page)
 }
@@ -28,7 +28,7 @@ func TestPageNamesTestsThatExist(t *testing.T) {
 			sources.Write(source)
 		}
 	}
-	names := regexp.MustCompile(`\bTest[A-Z]\w+`).FindAllString(failuresPage(t), -1)
+	names := regexp.MustCompile(`\bTest[A-Z]\w+`).FindAllString(readPage(t, "README.md"), -1)
 	require.NotEmpty(t, names)
 	for _, name := range names {
 		assert.True(t, strings.Contains(sources.String(), "func "+name+"("), "there is no %s", name)

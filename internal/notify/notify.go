@@ -18,7 +18,7 @@ import (
 	"github.com/corralcache/corral/internal/transport"
 )
 
-// The channels, after the prefix. docs/entry-format.md describes their messages.
+// The channels, after the prefix. internal/entry/README.md describes their messages.
 const (
 	changesChannel    = "corral:changes"    // deletes, sets and ends of awaited leases
 	fillsChannel      = "corral:fills"      // other writes

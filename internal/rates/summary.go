@@ -54,7 +54,7 @@ func (s summary) sample(counts Counts, random *rand.Rand) Counts {
 	return kept
 }
 
-// encode writes the format that docs/entry-format.md describes.
+// encode writes the format that internal/entry/README.md describes.
 func (s summary) encode() []byte {
 	data, last := []byte{summaryFormat}, uint64(0)
 	for _, name := range slices.Sorted(maps.Keys(s)) {
