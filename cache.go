@@ -106,8 +106,8 @@ func (c *Cache) start(open func(store.Events) store.Store) {
 //
 // fetch runs on another goroutine. Its context has ctx's values, but does not end
 // with ctx. Its error is returned as it is, and not cached (but see
-// [WithNotFound]). A panic becomes an error. It may ask the Cache for other keys,
-// with the context that it is given, but not for its own.
+// [WithNotFound]). A panic becomes a [PanicError]. It may ask the Cache for other
+// keys, with the context that it is given, but not for its own.
 //
 // Unless an option says otherwise, fetch starts only while this call is in
 // progress. But it may go on after ctx has ended and the call has returned, so that

@@ -4,8 +4,8 @@
 //
 // Wrap the database call in [GetOrFetch], and call [Cache.Delete] after changing the
 // row. [Tag] and [Cache.DeleteTags] reach the pages and lists that were built from it.
-// For values that are looked up by id, a [Loader] does more. [NewInMemory] gives the
-// same API without Redis.
+// For values that are looked up by id, a [Loader] does more. [Cache.Take] fits an
+// interface that fills a destination. [NewInMemory] gives the same API without Redis.
 //
 // # Promises
 //
@@ -33,6 +33,7 @@
 //
 // The third has limits under [WithLocal] and [WithoutLock], and where Redis itself
 // can lose a write: docs/failures.md lists them. docs/benchmarks.md measures the
-// fourth. The sixth does not hold under [WithSharedValues], or for a value that
-// cannot be encoded. For the seventh, [GetOrFetch] says what a fetch must not capture.
+// fourth. The fifth needs the fill of a [Cache.Take] to heed its context. The
+// sixth does not hold under [WithSharedValues], or for a value that cannot be
+// encoded. For the seventh, [GetOrFetch] says what a fetch must not capture.
 package corral

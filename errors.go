@@ -5,6 +5,7 @@ import (
 	"database/sql"
 	"errors"
 	"fmt"
+	"runtime/debug"
 
 	"github.com/corralcache/corral/internal/lease"
 	"github.com/corralcache/corral/internal/limit"
@@ -53,6 +54,23 @@ func Permanent(err error) error {
 type permanentError struct{ error }
 
 func (e *permanentError) Unwrap() error { return e.error }
+
+// A PanicError is what the callers of a fetch get if it panics. Find it with errors.As.
+// It wraps nothing, so a panic with an error is never taken for that error.
+type PanicError struct {
+	Value any    // what was given to panic; nil if the fetch called runtime.Goexit
+	Stack []byte // of the fetch, at that moment
+}
+
+// Error returns the value and the stack.
+func (e *PanicError) Error() string {
+	if e.Value == nil {
+		return fmt.Sprintf("corral: the fetch called runtime.Goexit\n%s", e.Stack)
+	}
+	return fmt.Sprintf("corral: the fetch panicked: %v\n%s", e.Value, e.Stack)
+}
+
+func panicError(recovered any) error { return &PanicError{recovered, debug.Stack()} }
 
 // outcomeOf says what an error that a fetch returned means.
 func (s *settings) outcomeOf(err error) lease.Outcome {

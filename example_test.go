@@ -214,6 +214,51 @@ func issueToken(ctx context.Context) (string, time.Time, error) {
 	return "s3cret", time.Now().Add(time.Minute), ctx.Err()
 }
 
+func ExampleCache_Take() {
+	ctx, cache, stop := exampleCache()
+	defer stop()
+
+	for range 2 {
+		var user User
+		err := cache.Take(ctx, "user:42", 5*time.Minute, &user, func(ctx context.Context) (err error) {
+			user, err = loadUser(ctx, 42)
+			return err
+		})
+		fmt.Println(user.Name, err)
+	}
+	// Output:
+	// query for 42
+	// Ada <nil>
+	// Ada <nil>
+}
+
+func ExampleSetTTL() {
+	ctx, cache, stop := exampleCache()
+	defer stop()
+	loadStatus := func(context.Context) (string, error) { return "delivered", nil }
+
+	status, err := corral.GetOrFetch(ctx, cache, "order:7", time.Minute, func(ctx context.Context) (string, error) {
+		status, err := loadStatus(ctx)
+		if status == "delivered" {
+			corral.SetTTL(ctx, 24*time.Hour) // it will not change again
+		}
+		return status, err
+	})
+	fmt.Println(status, err)
+	// Output: delivered <nil>
+}
+
+func ExamplePanicError() {
+	ctx, cache, stop := exampleCache()
+	defer stop()
+
+	_, err := corral.GetOrFetch(ctx, cache, "user:42", time.Minute, func(context.Context) (User, error) { panic("a bug") })
+	if p, ok := errors.AsType[*corral.PanicError](err); ok {
+		fmt.Println("the fetch panicked with", p.Value)
+	}
+	// Output: the fetch panicked with a bug
+}
+
 func ExampleExpireAt() {
 	ctx, cache, stop := exampleCache()
 	defer stop()

@@ -12,7 +12,6 @@ import (
 
 	"github.com/corralcache/corral/internal/codec"
 	"github.com/corralcache/corral/internal/entry"
-	"github.com/corralcache/corral/internal/lease"
 	"github.com/corralcache/corral/internal/store"
 )
 
@@ -129,7 +128,7 @@ func loggable(err error) string {
 		switch e := err.(type) { //nolint:errorlint // it unwraps by itself
 		case *codec.Error:
 			return e.Summary
-		case *lease.PanicError:
+		case *PanicError:
 			return fmt.Sprintf("panic with a %T\n%s", e.Value, e.Stack)
 		case interface{ Unwrap() []error }:
 			if causes := e.Unwrap(); len(causes) > 0 {

@@ -76,8 +76,7 @@ func (k *call[T]) readLocal(r *reading[T], kept *local.Copy, now entry.Time) boo
 	if kept == nil || k.judge(&kept.Entry, now) != lease.Fresh || kept.Bare && k.verified > 0 {
 		return false
 	}
-	decoded, _ := kept.Value.(*T)
-	if r.entry = kept.Entry; !k.share(r, decoded) {
+	if r.entry = kept.Entry; !k.share(r, k.values.At(kept.Value)) {
 		if kept.Bare { // it was kept for another type
 			r.reset()
 			return false
@@ -122,7 +121,7 @@ func (k *call[T]) newCopy(key string, e entry.Entry, decoded *T) *local.Copy {
 		if kept = local.Holding(value, k.values.Size(&value, &e)); copies && k.verified == 0 { // which compares the payloads
 			e.Payload, e.Tags, kept.Bare = "", entry.Tags(strings.Clone(string(e.Tags))), true // they share an allocation
 		}
-		kept.Shared = k.values.Type.Flat || k.shared
+		kept.Value, kept.Shared = k.values.Pointer(kept.Value.(*T)), k.values.Type.Flat || k.shared
 		if k.plain && !k.countsReads() && k.verified == 0 && !e.Provisional() {
 			kept.PlainUntil = k.noRefreshBefore(&e)
 		}

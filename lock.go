@@ -58,7 +58,10 @@ func WithOutageLimit(n int) Option {
 
 // newRunner returns what runs c's fetches, as yet without a store.
 func (c *Cache) newRunner() *lease.Runner {
-	r := &lease.Runner{Clock: c.clock, Local: c.local, Reporter: &c.report, Goroutines: c.goroutines, LeaseTTL: c.lockTTL, ReplicaLag: c.replicaLag}
+	r := &lease.Runner{
+		Clock: c.clock, Local: c.local, Reporter: &c.report, Goroutines: c.goroutines,
+		LeaseTTL: c.lockTTL, ReplicaLag: c.replicaLag, PanicError: panicError,
+	}
 	r.Queue.Places, r.Queue.OutagePlaces, r.Queue.Turns = c.fetchLimit, c.outageLimit, limit.NewTurns(c.fleetRate)
 	return r
 }

@@ -2,10 +2,7 @@ package corral
 
 import (
 	"context"
-	"runtime/debug"
 	"time"
-
-	"github.com/corralcache/corral/internal/lease"
 )
 
 // WithObserver adds observers, such as those of corralprom and corralotel.
@@ -109,7 +106,7 @@ func (r *reporter) observe(ctx context.Context, e Event) (observed context.Conte
 	observed = ctx
 	defer func() {
 		if p := recover(); p != nil { // often on a goroutine of ours, where nobody else could
-			r.log(faultObserver, "", &lease.PanicError{Value: p, Stack: debug.Stack()})
+			r.log(faultObserver, "", panicError(p))
 		}
 	}()
 	if e.Key != "" && e.Group == "" {

@@ -49,7 +49,7 @@ type settings struct {
 	notFound               error
 	notFoundTTL            time.Duration
 	codec                  Codec
-	tagger                 any    // of WithTags: a func(T) []string
+	tagger                 tagger // of WithTags
 	tiers                  []Tier // nil unless TTLs are adaptive
 	hotRate, maxBatch      int
 	version                uint16
@@ -79,6 +79,7 @@ func WithCodec(codec Codec) EntryOption {
 // does not reach the origin. It applies when a fetch fails with an error that
 // matches err, such as sql.ErrNoRows, and to the ids that a batch leaves out. For
 // about ttl, calls then return an error that matches err. A ttl of 0 turns it off.
+// A second WithNotFound replaces the first.
 func WithNotFound(err error, ttl time.Duration) EntryOption {
 	if ttl == 0 {
 		err = nil

@@ -21,6 +21,20 @@ func WithFetchTimeout(d time.Duration) EntryOption {
 	return func(s settings) settings { s.fetchTimeout = d; return s }
 }
 
+// SetTTL lets a fetch choose its value's TTL, as when a finished order can be kept for
+// longer than an open one. Call it inside the fetch, with the fetch's context. ttl takes
+// the place of the call's, so it is jittered, and 0 or less means no expiry. It overrides
+// [WithAdaptiveTTL] and [WithTunedTTL] too. For a limit that must hold, use [ExpireAt].
+//
+// The last of several wins, and in a batch it applies to every id. A not-found answer keeps
+// the TTL of [WithNotFound]. SetTTL does not reach a fetch that encloses this one. Outside a
+// fetch it does nothing.
+func SetTTL(ctx context.Context, ttl time.Duration) {
+	if ctx != nil {
+		lease.SetTTL(ctx, ttl)
+	}
+}
+
 // ExpireAt gives a fetch's value a hard expiry, as an access token has. Call it
 // inside the fetch, with the fetch's context. The value is never served after t,
 // whatever the TTL, jitter and stale windows say. A t in the past means "return
@@ -42,6 +56,9 @@ type function[T any] struct {
 
 	// bind returns the function ready to be called for ids, each a *K, which have those keys.
 	bind func(ids []any, keys []string) boundFunction[T]
+
+	// awaitEnd is set if the function must have ended when its call returns, and waits for that.
+	awaitEnd func()
 }
 
 // A boundFunction passes the value of its ith id to found. It is mismatched if it
@@ -115,17 +132,17 @@ func (o *origin[T]) Bind(ids []any, keys []string) func(context.Context) lease.F
 // encodeFetched encodes v and decodes it again. That gives the first caller what
 // later ones will get, and keeps out of Redis what nobody could read.
 func (k *call[T]) encodeFetched(v T) flight.Result {
-	tags, refused := k.tagsOf(v)
+	tags, refused := k.tagsOf(&v)
 	e, err := k.encode(&v)
 	var decoded *T
 	if err == nil {
 		decoded, err = k.values.Decode(&e)
 	}
 	if err != nil {
-		return flight.Result{Entry: entry.Entry{Tags: tags}, Value: &v, Unstorable: err}
+		return flight.Result{Entry: entry.Entry{Tags: tags}, Value: k.values.Pointer(&v), Unstorable: err}
 	}
 	e.Tags = tags
-	return flight.Result{Entry: e, Value: decoded, Unstorable: cmp.Or(k.values.Fits(&e), refused)}
+	return flight.Result{Entry: e, Value: k.values.Pointer(decoded), Unstorable: cmp.Or(k.values.Fits(&e), refused)}
 }
 
 func (o *origin[T]) Judge(e *entry.Entry, now entry.Time) lease.Freshness {
@@ -138,17 +155,18 @@ func (o *origin[T]) Judge(e *entry.Entry, now entry.Time) lease.Freshness {
 	return freshness
 }
 
-func (o *origin[T]) Seal(f *lease.Flight, e *entry.Entry, notAfter entry.Time) time.Duration {
-	ttl := o.ttl // keys that are being warmed have not been read yet, and would all get the shortest tier
-	if f.Purpose != flight.Warm {
-		ttl = o.chooseTTL(f.Name)
+func (o *origin[T]) Seal(f *lease.Flight, e *entry.Entry, chosen *time.Duration, notAfter entry.Time) time.Duration {
+	switch {
+	case chosen != nil:
+		return o.seal(e, *chosen, notAfter)
+	case f.Purpose == flight.Warm: // its keys have not been read yet, and would all get the shortest tier
+		return o.seal(e, o.ttl, notAfter)
 	}
-	return o.seal(e, ttl, notAfter)
+	return o.seal(e, o.chooseTTL(f.Name), notAfter)
 }
 
 func (o *origin[T]) LocalCopy(key string, r *flight.Result) *local.Copy {
-	decoded, _ := r.Value.(*T)
-	return o.newCopy(key, r.Entry, decoded)
+	return o.newCopy(key, r.Entry, o.values.At(r.Value))
 }
 
 func (o *origin[T]) Stored(ctx context.Context, key, cause string, e *entry.Entry) {

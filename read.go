@@ -30,7 +30,14 @@ type call[T any] struct {
 	plain   bool // the settings are the Cache's defaults
 }
 
-func (k *call[T]) init(c *Cache, ttl time.Duration, opts []EntryOption) (err error) {
+func (k *call[T]) init(c *Cache, ttl time.Duration, opts []EntryOption) error {
+	if err := k.apply(c, ttl, opts); err != nil {
+		return err
+	}
+	return k.use(codec.For[T](k.codec))
+}
+
+func (k *call[T]) apply(c *Cache, ttl time.Duration, opts []EntryOption) error {
 	k.c, k.settings, k.plain, k.ttl = c, c.defaults, len(opts) == 0, ttl
 	if !k.plain {
 		for _, opt := range opts {
@@ -44,14 +51,16 @@ func (k *call[T]) init(c *Cache, ttl time.Duration, opts []EntryOption) (err err
 		}
 		c.startFeatures(&k.settings)
 	}
-	if err := k.checkTagger(); err != nil {
-		return err
-	}
-	if k.values, err = codec.For[T](k.codec); err != nil {
-		return errors.New("corral: " + err.Error())
-	}
-	k.codecID, k.absence = k.values.ID, k.notFound
 	return nil
+}
+
+// use gives k its codec, unless that has refused k's type.
+func (k *call[T]) use(values codec.Of[T], refusal error) error {
+	if refusal != nil {
+		return errors.New("corral: " + refusal.Error())
+	}
+	k.values, k.codecID, k.absence = values, values.ID, k.notFound
+	return k.checkTagger()
 }
 
 // initFor is init for a call on key that has yet to be checked.

@@ -44,7 +44,7 @@ func (o *origin[T]) serve(ctx context.Context, b budget.Budget, rs []*reading[T]
 	var awaited, unawaited, hits []*reading[T]
 	for _, r := range rs {
 		switch {
-		case !r.servable(), r.refresh && (!o.lease.Background || caller.Pooled):
+		case !r.servable(), r.refresh && (!o.lease.Background || caller.Confined):
 			awaited = append(awaited, r)
 			b.Allow(r.entry.Delta)
 		case r.refresh:
@@ -70,7 +70,7 @@ func (o *origin[T]) serve(ctx context.Context, b budget.Budget, rs []*reading[T]
 		waiting.Budget = b
 		o.loadAll(ctx, soft, waiting, awaited, settled)
 	}
-	if o.hotRate > 0 && !caller.Pooled {
+	if o.hotRate > 0 && !caller.Confined {
 		o.schedule(ctx, caller, b, rs)
 	}
 }
@@ -84,8 +84,14 @@ func (o *origin[T]) caller(ctx context.Context) (c lease.Call, end func()) {
 		Done: ctx.Done(), Parent: o.c.fetches.Enclosing(ctx),
 	}
 	c.Deadline, _ = ctx.Deadline()
-	c.Ctx, c.Pooled, end = request.Keep(ctx)
-	c.Pooled = c.Pooled && !o.lease.Loader // a loader's function needs nothing of the request
+	kept, pooled, release := request.Keep(ctx)
+	c.Ctx, end = kept, release
+	if o.awaitEnd != nil {
+		end = func() { o.awaitEnd(); release() }
+	}
+	if c.Confined = o.awaitEnd != nil || pooled && !o.lease.Loader; c.Confined { // a loader's function needs nothing of the request
+		c.Began = time.Now()
+	}
 	return c, end
 }
 
@@ -233,7 +239,7 @@ func (o *origin[T]) collect(ctx context.Context, r *reading[T], call *lease.Call
 func (o *origin[T]) useResult(r *reading[T], res *flight.Result, unshared bool) {
 	r.reset()
 	r.entry, r.freshness, r.missed = res.Entry, lease.Fresh, true
-	switch decoded, _ := res.Value.(*T); {
+	switch decoded := o.values.At(res.Value); {
 	case res.Omitted:
 		r.err, r.absent = ErrNotFound, true
 	case decoded != nil && (!res.Entry.Answers() || unshared):

@@ -27,17 +27,33 @@ func Tag(ctx context.Context, tags ...string) {
 }
 
 // WithTags gives each value the tags that the function returns for it, beside those of
-// [Tag]. It is for batches, loaders and [Set]. T must be the call's type, and nil turns it off.
+// [Tag]. It is for batches, loaders and [Set]. T must be the call's type, or an interface
+// that it implements. nil turns it off.
 //
 // The function is called as part of the fetch, so it must be safe for concurrent use, and
 // capture nothing that is reused. A not-found answer has no value, and gets no tags from it.
 func WithTags[T any](tags func(T) []string) EntryOption {
 	return func(s settings) settings {
-		if s.tagger = tags; tags == nil {
+		if s.tagger = tagFunc[T](tags); tags == nil {
 			s.tagger = nil
 		}
 		return s
 	}
+}
+
+// A tagger is the function of WithTags, whatever its type.
+type tagger interface {
+	valueType() reflect.Type
+	tagsAt(pointer any) []string
+}
+
+type tagFunc[T any] func(T) []string
+
+func (tagFunc[T]) valueType() reflect.Type { return reflect.TypeFor[T]() }
+
+func (f tagFunc[T]) tagsAt(pointer any) []string {
+	v, _ := reflect.TypeAssert[T](reflect.ValueOf(pointer).Elem()) // it fails only for a nil interface
+	return f(v)
 }
 
 // DeleteTags invalidates every entry that has one of tags, as [Cache.Delete] would, with one
@@ -63,17 +79,17 @@ func (c *Cache) DeleteTags(ctx context.Context, tags ...string) error {
 
 // checkTagger returns an error if k has a WithTags for another type.
 func (k *call[T]) checkTagger() error {
-	if _, ok := k.tagger.(func(T) []string); ok || k.tagger == nil {
+	if k.tagger == nil || k.values.Type.Is(k.tagger.valueType()) {
 		return nil
 	}
-	return fmt.Errorf("corral: WithTags is for values of type %s, and this call's are of type %s", reflect.TypeOf(k.tagger).In(0), reflect.TypeFor[T]())
+	return fmt.Errorf("corral: WithTags is for values of type %s, and this call's are of type %s", k.tagger.valueType(), k.values.Type)
 }
 
 // tagsOf returns the tags that WithTags gives v.
-func (k *call[T]) tagsOf(v T) (entry.Tags, error) {
+func (k *call[T]) tagsOf(v *T) (entry.Tags, error) {
 	var tags entry.TagSet
-	if tagger, ok := k.tagger.(func(T) []string); ok {
-		for _, tag := range tagger(v) {
+	if k.tagger != nil {
+		for _, tag := range k.tagger.tagsAt(k.values.Pointer(v)) {
 			tags.Add(tag, 0)
 		}
 	}
@@ -81,7 +97,7 @@ func (k *call[T]) tagsOf(v T) (entry.Tags, error) {
 }
 
 // tagsToSet is tagsOf outside a fetch, where nothing else turns a panic into an error.
-func (k *call[T]) tagsToSet(v T) (tags entry.Tags, err error) {
+func (k *call[T]) tagsToSet(v *T) (tags entry.Tags, err error) {
 	defer func() {
 		if p := recover(); p != nil {
 			err = fmt.Errorf("the function of WithTags panicked: %v\n%s", p, debug.Stack())

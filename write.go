@@ -5,6 +5,7 @@ import (
 	"context"
 	"errors"
 	"fmt"
+	"reflect"
 	"time"
 
 	"github.com/corralcache/corral/internal/codec"
@@ -13,18 +14,38 @@ import (
 )
 
 // Set stores value under key for about ttl, or without expiry if ttl is 0 or
-// less. Like [Cache.Delete], it stops fetches that are under way from storing
-// their results.
+// less, as redis.KeepTTL is. ttl is jittered, as a fetch's is. Like [Cache.Delete],
+// Set stops fetches that are under way from storing their results.
+//
+// If T is an interface, Set goes by the type of what it holds, so typed calls find the entry.
 //
 // If Redis fails, value cannot be encoded or its tags are past the limits, Set returns
 // the error and deletes the old entry, as Delete would. If ctx ends first, Set returns
 // ctx's error and the write is carried out all the same.
 func Set[T any](ctx context.Context, c *Cache, key string, value T, ttl time.Duration, opts ...EntryOption) error {
+	if reflect.TypeFor[T]().Kind() == reflect.Interface && any(value) != nil {
+		return c.setHeld(ctx, key, reflect.ValueOf(value), ttl, opts)
+	}
 	var k call[T]
 	if err := k.initFor(ctx, c, key, ttl, opts); err != nil {
 		return err
 	}
 	return k.set(ctx, key, value)
+}
+
+// setHeld is Set for what an interface holds.
+func (c *Cache) setHeld(ctx context.Context, key string, value reflect.Value, ttl time.Duration, opts []EntryOption) error {
+	var k call[codec.Untyped]
+	if err := c.check(ctx, key); err != nil {
+		return err
+	}
+	if err := k.apply(c, ttl, opts); err != nil {
+		return err
+	}
+	if err := k.use(codec.ForHeld(value, k.codec)); err != nil {
+		return err
+	}
+	return k.set(ctx, key, codec.NewUntyped(value))
 }
 
 func (k *call[T]) set(ctx context.Context, key string, value T) error {
@@ -34,7 +55,7 @@ func (k *call[T]) set(ctx context.Context, key string, value T) error {
 	}
 	e, err := k.encode(&value)
 	if err == nil {
-		e.Tags, err = k.tagsToSet(value)
+		e.Tags, err = k.tagsToSet(&value)
 	}
 	if err = cmp.Or(err, k.values.Fits(&e)); err != nil {
 		return errors.Join(fmt.Errorf("corral: set: %w", err), c.Delete(ctx, key))

@@ -68,10 +68,10 @@ func (c Of[T]) losses(original T, e *entry.Entry) (losses []Loss) {
 		losses = append(losses, Loss{c.Type.String(), path, remedy})
 	})
 	defer func() { _ = recover() }() // a marshaler's panic only ends the comparison
-	a, b := reflect.ValueOf(&original).Elem(), reflect.ValueOf(decoded).Elem()
+	a, b := c.elem(&original), c.elem(decoded)
 	if comparison.wary && (b.Kind() == reflect.Pointer || b.Kind() == reflect.Map) && !b.IsNil() {
 		// The whole value is its own if the codec makes a new one each time.
-		if again, err := c.Decode(e); err != nil || reflect.ValueOf(*again).Pointer() == b.Pointer() {
+		if again, err := c.Decode(e); err != nil || c.elem(again).Pointer() == b.Pointer() {
 			return nil
 		}
 		a, b, comparison.made = reflect.Indirect(a), reflect.Indirect(b), b.Pointer()

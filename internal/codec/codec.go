@@ -50,7 +50,10 @@ type Of[T any] struct {
 // For returns custom as a codec for T, or the default one if custom is nil.
 // It allocates only the first time.
 func For[T any](custom Custom) (Of[T], error) {
-	t := typeOf(reflect.TypeFor[T]())
+	return of[T](typeOf(reflect.TypeFor[T]()), custom)
+}
+
+func of[T any](t *Type, custom Custom) (Of[T], error) {
 	c := Of[T]{ID: JSON, Type: t, plan: t.json, custom: custom}
 	switch {
 	case custom != nil:
@@ -91,6 +94,9 @@ func (c Of[T]) Wrote(e *entry.Entry, byShape bool) bool {
 	if e.Codec == c.ID && !byShape || (e.Shaped || byShape) && e.Codec == c.Shape() {
 		return true
 	}
+	if c.custom == nil {
+		return c.Type.readsOtherForm(e) && (c.Type.raw || !byShape)
+	}
 	inner, ok := c.inner()
 	return ok && inner.Wrote(e, byShape)
 }
@@ -105,7 +111,7 @@ func (c Of[T]) inner() (inner Of[T], ok bool) {
 	if _, isDefault := custom.(Default); isDefault {
 		custom = nil // on its own, the default codec has another name and other payloads
 	}
-	inner, _ = For[T](custom) // it has c's view, and so refuses no more than c
+	inner, _ = of[T](c.Type, custom) // it has c's view, and so refuses no more than c
 	return inner, true
 }
 
@@ -153,27 +159,33 @@ func (c Of[T]) Fits(e *entry.Entry) error {
 func (c Of[T]) Encode(v T) (e entry.Entry, err error) {
 	defer c.describe("encode", &err)
 	e = entry.Entry{Kind: entry.Value, Codec: c.ID}
-	if c.custom == nil {
-		e.Kind, e.Payload, err = c.Type.encode(&v)
-		return e, err
+	switch {
+	case c.custom != nil:
+		var data []byte
+		data, err = c.custom.Marshal(c.elem(&v).Interface())
+		e.Payload = string(data)
+	case c.Type.raw && c.ID == JSON:
+		e.Payload, err = c.Type.encodeOtherForm(c.Pointer(&v))
+	default:
+		e.Kind, e.Payload, err = c.Type.encode(c.Pointer(&v))
 	}
-	data, err := c.custom.Marshal(v)
-	e.Payload = string(data)
 	return e, err
 }
 
 // Decode returns the value in e, which the codec [Of.Wrote].
 func (c Of[T]) Decode(e *entry.Entry) (v *T, err error) {
 	defer c.describe("decode", &err)
-	v = new(T)
+	v, p := c.new()
 	switch c := c.writerOf(e); {
 	case e.Kind == entry.Nil:
+	case c.custom == nil && c.Type.readsOtherForm(e):
+		err = decodeOtherForm(e, p)
 	case c.custom == nil:
-		err = c.Type.decode(e.Payload, v)
+		err = c.Type.decode(e.Payload, p)
 	case c.plan.view == unknownView: // it may keep or change the bytes
-		err = c.custom.Unmarshal([]byte(e.Payload), v)
+		err = c.custom.Unmarshal([]byte(e.Payload), p)
 	default:
-		err = c.custom.Unmarshal(readOnly(e.Payload), v)
+		err = c.custom.Unmarshal(readOnly(e.Payload), p)
 	}
 	return v, err
 }

@@ -15,6 +15,10 @@ func (c Of[T]) Copies() bool { return c.plan.copies }
 // since. It is only for a codec that Copies.
 func (c Of[T]) Copy(v *T) T {
 	switch p := c.plan; {
+	case isUntyped[T]():
+		clone, _ := c.new()
+		p.copy(c.elem(clone), c.elem(v))
+		return *clone
 	case p.view.Clone != nil:
 		return p.view.Clone(*v).(T)
 	case p.copier == nil:
@@ -26,6 +30,15 @@ func (c Of[T]) Copy(v *T) T {
 		clone := *v
 		p.copier.unshare(reflect.ValueOf(&clone).Elem(), reflect.ValueOf(v).Elem())
 		return clone
+	}
+}
+
+// copy is Copy for values that only reflection knows.
+func (p *plan) copy(dst, src reflect.Value) {
+	if p.view.Clone != nil {
+		dst.Set(reflect.ValueOf(p.view.Clone(src.Interface())))
+	} else if dst.Set(src); p.copier != nil {
+		p.copier.unshare(dst, src)
 	}
 }
 

@@ -31,7 +31,7 @@ func (c Of[T]) Diff(old, fresh *entry.Entry) (path string, differs bool) {
 		if err != nil {
 			return "", false
 		}
-		v[i] = reflect.ValueOf(decoded).Elem()
+		v[i] = c.elem(decoded)
 	}
 	if diff := c.plan.view.Diff; diff != nil {
 		path, differs = diff(v[0].Interface(), v[1].Interface())

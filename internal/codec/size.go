@@ -16,9 +16,9 @@ const heapPerByte = 3
 func (c Of[T]) Size(v *T, e *entry.Entry) int {
 	switch p := c.plan; {
 	case p.view.Size != nil:
-		return p.view.Size(*v)
+		return p.view.Size(c.elem(v).Interface())
 	case p.copies:
-		return behind(reflect.ValueOf(v))
+		return behind(reflect.ValueOf(c.Pointer(v)))
 	}
 	return int(pointee(c.Type.typ).Size()) + heapPerByte*c.writerOf(e).encodedLen(e)
 }

@@ -22,6 +22,11 @@ type Type struct {
 	plans   sync.Map // *View to *plan; bounded by the views
 }
 
+// Is reports whether t is typ, or typ is an interface that t implements.
+func (t *Type) Is(typ reflect.Type) bool {
+	return t.typ == typ || typ.Kind() == reflect.Interface && t.typ.Implements(typ)
+}
+
 // String returns the type's name in Go.
 func (t *Type) String() string { return t.typ.String() }
 

@@ -21,7 +21,7 @@ func (in instance) write(t *testing.T, call, key, value string) {
 func TestEntriesAreHits(t *testing.T) {
 	bothWays(t, func(t *testing.T, a, b instance, _ redis.UniversalClient) {
 		unused := newOrigin(t, "fetched again")
-		for _, value := range []string{"struct", "bytes"} {
+		for _, value := range []string{"struct", "bytes", "any"} {
 			a.value, b.value = value, value
 			for _, call := range []string{"GetOrFetch", "GetOrFetchMany", "Refresh", "Set"} {
 				key := value + ":" + call

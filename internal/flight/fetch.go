@@ -19,7 +19,7 @@ const (
 
 // The causes with which the Table cancels a fetch.
 var (
-	ErrCallerLeft = errors.New("corral: the fetch's caller has left, and its context is reused")
+	ErrCallerLeft = errors.New("corral: the fetch's caller has left, and it may not go on without it")
 	ErrOverdue    = errors.New("corral: the fetch's caller has left, and it is not worth waiting for")
 )
 
@@ -56,7 +56,7 @@ type Fetch[O comparable] struct {
 func (run *Fetch[O]) Began() Stamp { return run.began }
 
 // Choose fills in whose function is to run for flights: that of the first caller
-// who is still there. It leaves out the flights that the function is not for. If
+// who is still there, unless it is confined and another will stay longer. It leaves out the flights that the function is not for. If
 // nobody is there, that is all of them.
 func (t *Table[O]) Choose(run *Fetch[O], flights []*Flight[O]) {
 	t.mu.Lock()
@@ -72,6 +72,9 @@ func (t *Table[O]) Choose(run *Fetch[O], flights []*Flight[O]) {
 		}
 		w := f.waiters[i]
 		if run.Call == nil {
+			if w.call.Confined && !w.call.Batch {
+				w = longestStaying(f.waiters[i:])
+			}
 			run.Call = w.call
 		}
 		shared = shared || w.call != run.Call
@@ -80,6 +83,31 @@ func (t *Table[O]) Choose(run *Fetch[O], flights []*Flight[O]) {
 	if run.Call != nil && !shared { // what another call's ids lead to is no recursion of this one's
 		run.parent = run.Call.Parent
 	}
+}
+
+// longestStaying returns the one of waiters whose function gets the most time. The first is still there.
+// If the caller who has waited longest always took over, a busy key's fetches would all be cut short.
+func longestStaying[O comparable](waiters []*Waiter[O]) *Waiter[O] {
+	best := waiters[0]
+	for _, w := range waiters[1:] {
+		if c := w.call; !c.goneLocked() && !c.Batch && c.outlasts(best.call) {
+			best = w
+		}
+	}
+	return best
+}
+
+// outlasts reports whether c's function can expect more time than other's.
+func (c *Call[O]) outlasts(other *Call[O]) bool {
+	switch {
+	case !c.Confined || !other.Confined:
+		return other.Confined
+	case c.Deadline.IsZero() != other.Deadline.IsZero():
+		return c.Deadline.IsZero()
+	case c.Deadline.IsZero(): // a client that has waited longer gives up sooner
+		return c.Began.After(other.Began)
+	}
+	return c.Deadline.After(other.Deadline)
 }
 
 // Begin is the last step before the function runs. It reports false if the call has
@@ -127,7 +155,7 @@ func (w *Waiter[O]) disownLocked() {
 	if c.WantedUntil.After(run.wantedUntil) {
 		run.wantedUntil = c.WantedUntil
 	}
-	if run.owners--; c.Pooled {
+	if run.owners--; c.Confined {
 		run.cancelLocked(ErrCallerLeft)
 	} else if run.owners == 0 {
 		run.Outlived(run.wantedUntil)

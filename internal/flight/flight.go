@@ -60,7 +60,8 @@ type Call[O comparable] struct {
 	MaxBatch int           // and at most so many, unless this is 0
 	Timeout  time.Duration // of a fetch; 0 is the default
 	Round    int           // how many flights have given it nothing that it could use
-	Pooled   bool          // its function must not go on once it has left
+	Confined bool          // its function must not go on once it has left
+	Began    time.Time     // set if it is confined
 
 	Ctx      context.Context // its values, without its cancellation
 	Done     <-chan struct{} // its cancellation

@@ -107,7 +107,7 @@ func TestHandOver(t *testing.T) {
 func TestPooledCallAbandonsItsFetch(t *testing.T) {
 	r := &rig{T: t}
 	pooled, joiner := r.call("pooled", "k"), r.call("joiner", "k")
-	pooled.Pooled = true
+	pooled.Confined = true
 	run := r.begin(pooled, 7)
 	r.Detach(pooled, time.Now())
 	require.ErrorIs(t, context.Cause(run.Values), ErrCallerLeft)

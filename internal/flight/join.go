@@ -150,7 +150,7 @@ func (t *Table[O]) Detach(c *Call[O], wantedUntil time.Time) {
 	needed := false
 	for i := range c.Waiters {
 		w := &c.Waiters[i]
-		if f := w.Flight; f != nil && !c.Pooled && (w.owns != nil || f.fetch == nil && !f.stayed) {
+		if f := w.Flight; f != nil && !c.Confined && (w.owns != nil || f.fetch == nil && !f.stayed) {
 			f.stayed, needed = true, true
 		}
 	}

@@ -5,7 +5,6 @@ import (
 	"database/sql"
 	"errors"
 	"fmt"
-	"runtime/debug"
 	"sync/atomic"
 	"time"
 
@@ -64,17 +63,21 @@ type running struct {
 	report   Report
 	began    time.Time
 	took     time.Duration
+	ttl      atomic.Pointer[time.Duration] // nil unless it has chosen one
 	notAfter atomic.Int64
 	derived  atomic.Bool // it has read a provisional value
-	panicked atomic.Pointer[PanicError]
+	panicked atomic.Pointer[error]
 	returned chan struct{}
 }
 
-type runningKey struct{}
+type (
+	runningKey struct{}
+	ttlKey     struct{} // which an uncached fetch hides
+)
 
-// Value finds the nearest fetch under runningKey, and the nearest of a Runner's under that Runner.
+// Value finds the nearest fetch under runningKey and ttlKey, and the nearest of a Runner's under that Runner.
 func (r *running) Value(key any) any {
-	if key == (runningKey{}) || key == r.runner {
+	if key == (runningKey{}) || key == (ttlKey{}) || key == r.runner {
 		return r
 	}
 	if v := r.Values.Value(key); v != nil {
@@ -102,6 +105,13 @@ func ExpireAt(ctx context.Context, t time.Time) {
 		if old := run.notAfter.Load(); old != 0 && old <= at || run.notAfter.CompareAndSwap(old, at) {
 			return
 		}
+	}
+}
+
+// SetTTL chooses the TTL of the values of ctx's fetch. The last wins.
+func SetTTL(ctx context.Context, ttl time.Duration) {
+	if run, ok := ctx.Value(ttlKey{}).(*running); ok {
+		run.ttl.Store(&ttl)
 	}
 }
 
@@ -186,7 +196,20 @@ func (j *job) ended(ctx context.Context, f Fetched) state {
 	}
 	j.reportEnd(f)
 	j.recordTime()
+	if f.Outcome == Abandoned && errors.Is(context.Cause(ctx), flight.ErrCallerLeft) && j.mayTryAnother() {
+		j.leaveQueue()
+		j.Flights.Reopen(&j.running.Fetch)
+		j.triedAnother = true
+		return queued
+	}
 	return j.blame()
+}
+
+// mayTryAnother reports whether the job is to keep its lease for the function of a caller
+// who is still there. If they all read again, the quickest would fetch, and not the one with
+// the most time. It does so only once, because another instance's callers may have more.
+func (j *job) mayTryAnother() bool {
+	return !j.triedAnother && !j.call.Batch && j.tasks[0].bypass == noBypass && j.demand().Wanted
 }
 
 // growStack gives a new goroutine the stack that a fetch and its encoding need. That
@@ -203,7 +226,7 @@ func (r *running) call(ctx context.Context, function func(context.Context) Fetch
 	defer close(r.returned)
 	defer func() {
 		if p := recover(); f.Outcome == "" {
-			r.panicked.Store(&PanicError{p, debug.Stack()})
+			r.panicked.Store(new(r.runner.PanicError(p)))
 			cancel()
 		}
 	}()
@@ -216,7 +239,7 @@ func (j *job) interrupted(ctx context.Context, timeout time.Duration) Fetched {
 	case errors.Is(ctx.Err(), context.DeadlineExceeded):
 		return Fetched{Outcome: TimedOut, timeout: timeout, Err: fmt.Errorf("corral: the fetch took over %v (WithFetchTimeout): %w", timeout, ctx.Err())}
 	case panicked != nil:
-		return Fetched{Outcome: Panicked, Err: panicked}
+		return Fetched{Outcome: Panicked, Err: *panicked}
 	case !j.Goroutines.Closed():
 		return Fetched{Outcome: Abandoned}
 	}
@@ -286,17 +309,4 @@ func (j *job) reportEnd(f Fetched) {
 	f.tags, f.tagsErr = run.tags.get()
 	j.fetched, run.took = f, time.Since(run.began)
 	j.Reporter.FetchEnded(run.Values, run.report, &j.fetched, run.took)
-}
-
-// A PanicError is a panic in the user's code, or with no Value its runtime.Goexit.
-type PanicError struct {
-	Value any
-	Stack []byte
-}
-
-func (e *PanicError) Error() string {
-	if e.Value == nil {
-		return fmt.Sprintf("corral: the fetch called runtime.Goexit\n%s", e.Stack)
-	}
-	return fmt.Sprintf("corral: the fetch panicked: %v\n%s", e.Value, e.Stack)
 }

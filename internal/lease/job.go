@@ -49,6 +49,8 @@ type job struct {
 	ticket  *limit.Ticket[task] // nil unless it has places to give back
 	running *running            // nil until a function has been chosen
 	fetched Fetched
+
+	triedAnother bool // a confined caller has left, and the next one's function was tried
 }
 
 func (j *job) run(s state) {

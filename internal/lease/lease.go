@@ -54,8 +54,8 @@ type Values interface {
 	// Judge returns what e is good for.
 	Judge(e *entry.Entry, now entry.Time) Freshness
 	// Seal completes the header of e, and returns how long Redis is to keep it:
-	// 0 for ever, and less than 0 not at all.
-	Seal(f *Flight, e *entry.Entry, notAfter entry.Time) time.Duration
+	// 0 for ever, and less than 0 not at all. chosen is the TTL of [SetTTL], or nil.
+	Seal(f *Flight, e *entry.Entry, chosen *time.Duration, notAfter entry.Time) time.Duration
 	// LocalCopy returns a copy of r for the local tier.
 	LocalCopy(key string, r *flight.Result) *local.Copy
 	// Differs reports whether fetched is not the answer that old was, and where. It is
@@ -120,6 +120,7 @@ type Runner struct {
 	Goroutines *spawn.Group
 	LeaseTTL   time.Duration
 	ReplicaLag time.Duration
+	PanicError func(recovered any) error // called on the goroutine that has panicked
 
 	Queue    limit.Queue[task]
 	Flights  flight.Table[*Origin]

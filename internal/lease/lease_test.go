@@ -3,6 +3,7 @@ package lease
 import (
 	"context"
 	"errors"
+	"fmt"
 	"math"
 	"sync"
 	"testing"
@@ -40,6 +41,7 @@ func newRig(t *testing.T, places int) *rig {
 	t.Cleanup(goroutines.Close)
 	r := &rig{Memory: store.NewMemory(1<<20, clock, nil)}
 	r.Runner = Runner{Clock: clock, Reporter: r, Goroutines: goroutines, LeaseTTL: time.Second}
+	r.PanicError = func(p any) error { return fmt.Errorf("panicked: %v", p) }
 	r.Queue.Places, r.Queue.OutagePlaces = places, math.MaxInt
 	r.Open(r, nil)
 	return r
@@ -88,12 +90,12 @@ func (r *rig) FetchStarting(ctx context.Context, _ Report) context.Context {
 	return ctx
 }
 
-func (*rig) Judge(*entry.Entry, entry.Time) Freshness                    { return Missing }
-func (*rig) Seal(*Flight, *entry.Entry, entry.Time) time.Duration        { return 0 }
-func (*rig) Stored(context.Context, string, string, *entry.Entry)        {}
-func (*rig) FetchEnded(context.Context, Report, *Fetched, time.Duration) {}
-func (*rig) StoreFailed(context.Context, string, error)                  {}
-func (*rig) Waited(context.Context, string, string, time.Duration)       {}
+func (*rig) Judge(*entry.Entry, entry.Time) Freshness                             { return Missing }
+func (*rig) Seal(*Flight, *entry.Entry, *time.Duration, entry.Time) time.Duration { return 0 }
+func (*rig) Stored(context.Context, string, string, *entry.Entry)                 {}
+func (*rig) FetchEnded(context.Context, Report, *Fetched, time.Duration)          {}
+func (*rig) StoreFailed(context.Context, string, error)                           {}
+func (*rig) Waited(context.Context, string, string, time.Duration)                {}
 
 func (r *rig) call(t *testing.T, key string, purpose flight.Purpose) *Call {
 	c := &Call{

@@ -122,7 +122,7 @@ func (j *job) seal(t *task, e *entry.Entry) (keep time.Duration) {
 		end := now.Add(entry.Brief - rand.N(entry.Brief/8))
 		notAfter, e.Unsettled = min(cmp.Or(notAfter, end), end), max(t.Unsettled, now.Add(-e.Delta))
 	}
-	if keep = j.call.Origin.Seal(t.Flight, e, notAfter); keep > 0 && e.Unsettled != 0 {
+	if keep = j.call.Origin.Seal(t.Flight, e, j.running.ttl.Load(), notAfter); keep > 0 && e.Unsettled != 0 {
 		keep = max(keep, e.Unsettled.Sub(now))
 	}
 	if keep >= 0 && t.Key != t.Name {

@@ -2,7 +2,6 @@ package lease
 
 import (
 	"context"
-	"runtime/debug"
 	"time"
 
 	"github.com/corralcache/corral/internal/limit"
@@ -36,12 +35,15 @@ func (r *Runner) FetchUncached(ctx context.Context, u Uncached) (f Fetched) {
 	ctx = r.Reporter.FetchStarting(ctx, report)
 	defer func() {
 		if p := recover(); f.Outcome == "" {
-			f = Fetched{Outcome: Panicked, Err: &PanicError{p, debug.Stack()}}
+			f = Fetched{Outcome: Panicked, Err: r.PanicError(p)}
 		} else if f.Failed() && ctx.Err() != nil {
 			f.Outcome = Abandoned
 		}
 		r.Reporter.FetchEnded(ctx, report, &f, time.Since(began))
 	}()
+	if ctx.Value(ttlKey{}) != nil {
+		return u.Function(context.WithValue(ctx, ttlKey{}, nil)) // its TTL is not that of the fetch around it
+	}
 	return u.Function(ctx)
 }
 

@@ -48,6 +48,7 @@ func main() {
 		}
 		mux.Handle("/"+tier+"/struct/{call}/{key}", calls(cache, newRow, row.name))
 		mux.Handle("/"+tier+"/bytes/{call}/{key}", calls(cache, func(s string) []byte { return []byte(s) }, func(b []byte) string { return string(b) }))
+		mux.Handle("/"+tier+"/any/{call}/{key}", calls(cache, func(s string) any { return s }, func(v any) string { return fmt.Sprint(v) }))
 		mux.Handle("/"+tier+"/adaptive/{call}/{key}", calls(cache, newRow, row.name, corral.WithAdaptiveTTL(true)))
 		mux.HandleFunc("/"+tier+"/stats", func(w http.ResponseWriter, _ *http.Request) { _ = json.NewEncoder(w).Encode(cache.Stats()) })
 		serveMore(mux, tier, cache)
