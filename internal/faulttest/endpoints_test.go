@@ -1,6 +1,7 @@
 package faulttest
 
 import (
+	"context"
 	"strings"
 	"testing"
 	"time"
@@ -14,27 +15,65 @@ import (
 
 func TestClientSideCacheIsBypassed(t *testing.T) {
 	t.Parallel()
-	s := redistest.Standalone(t)
-	admin := s.Masters()[0].Client(t)
-	client := redis.NewClient(&redis.Options{Addr: s.Addr(), TLSConfig: s.TLS(), ClientSideCacheConfig: &redis.ClientSideCacheConfig{MaxEntries: 100}})
-	t.Cleanup(func() { _ = client.Close() })
-	in := newInstance(t, client, patient)
-	in.fill("k", "old")
-	eventually(t, "the client answers from its own cache", func() bool {
-		before := info(admin, "cmdstat_get")
-		require.NoError(t, client.Get(bg, "k").Err())
-		return info(admin, "cmdstat_get") == before
-	})
+	for name, tc := range map[string]struct {
+		topology
+		hidden bool
+	}{"standalone": {standalone, false}, "hidden": {standalone, true}, "cluster": {cluster, false}} {
+		t.Run(name, func(t *testing.T) {
+			if name == "cluster" && !redistest.HasGoRedis(t, 24) {
+				t.Skip("a cluster's client has no cache before go-redis 9.24: see .ci/newest")
+			}
+			t.Parallel()
+			s := tc.start(t)
+			admin := s.Client(t)
+			client := s.Client(t, func(o *redis.UniversalOptions) {
+				o.Protocol, o.ClientSideCacheConfig = 3, &redis.ClientSideCacheConfig{MaxEntries: 100}
+			})
+			var masters []*redis.Client
+			for _, p := range s.Masters() {
+				masters = append(masters, p.Client(t))
+			}
+			calls := func(command string) (all string) {
+				for _, master := range masters {
+					all += info(master, "cmdstat_"+command)
+				}
+				return all
+			}
+			if tc.hidden {
+				for range 100 { // deeper than corral looks
+					client = wrapped{client}
+				}
+			}
+			in := newInstance(t, client, patient)
+			in.fill("k", "old")
+			in.fill("{k}2", "old")
+			eventually(t, "the client answers from its own cache", func() bool {
+				before := calls("get")
+				require.NoError(t, client.Get(bg, "k").Err())
+				return calls("get") == before
+			})
 
-	do(t, admin, "config resetstat")
-	for range 10 {
-		require.Equal(t, "old", in.read("k", "fetched"))
-	}
-	require.Contains(t, info(admin, "cmdstat_get"), "calls=10,")
-	for id := range 100 {
-		do(t, admin, "del k")
-		require.Equal(t, keyOf(id), in.read("k", keyOf(id)))
-		require.Equal(t, keyOf(id), in.cached("k"))
+			for _, master := range masters {
+				do(t, master, "config resetstat")
+			}
+			for range 10 {
+				require.Equal(t, "old", in.read("k", "fetched"))
+			}
+			require.Contains(t, calls("get"), "calls=10,")
+			for range 10 {
+				before := calls("get") + calls("mget")
+				values, err := corral.GetOrFetchMany(bg, in.Cache, []string{"k", "{k}2"}, func(key string) string { return key }, time.Hour,
+					func(context.Context, []string) (map[string]string, error) { return nil, errOrigin })
+				require.NoError(t, err)
+				require.Len(t, values, 2)
+				require.NotEqual(t, before, calls("get")+calls("mget"))
+			}
+			for id := range 100 {
+				require.NoError(t, admin.Del(bg, "k").Err())
+				require.Equal(t, keyOf(id), in.read("k", keyOf(id)))
+				require.Equal(t, keyOf(id), in.cached("k"))
+			}
+		})
 	}
 }
 

@@ -47,7 +47,10 @@ func TestSubscriptionLeavesARemovedNode(t *testing.T) {
 	writer := newInstance(t, s.Client(t, redistest.Via(others[0].Options().Addr, others[1].Options().Addr)), patient)
 	require.NoError(t, writer.Delete(bg, key))
 	in.awaitEvicted(key)
-	awaitSubscribers(t, others[0], 1)
+	// Before 9.24, go-redis may believe the removed node that no slot has a master, and pick any node.
+	eventually(t, "the subscription has moved", func() bool {
+		return slices.ContainsFunc(others, func(n *redis.Client) bool { return n.PubSubNumSub(bg, "corral:changes").Val()["corral:changes"] == 1 })
+	})
 	in.keep(key, "again")
 	require.NoError(t, writer.Delete(bg, key))
 	in.awaitEvicted(key)

@@ -3,6 +3,7 @@ package notify
 import (
 	"context"
 	"encoding/binary"
+	"net"
 	"os"
 	"strconv"
 	"sync"
@@ -164,5 +165,31 @@ func TestRefusedPublishBacksOff(t *testing.T) {
 		time.Sleep(transport.LastPause + localHeartbeat)
 		require.True(t, l.Await("k", 1, 0))
 		require.Equal(t, []string{"subscribed"}, l.take(), "copies taken meanwhile may have missed an announcement")
+	})
+}
+
+// A choppedConn hands over a few bytes at a time.
+type choppedConn struct {
+	net.Conn
+	size int
+}
+
+func (c choppedConn) Read(p []byte) (int, error) { return c.Conn.Read(p[:min(len(p), c.size)]) }
+
+// Before 9.20.1, go-redis drops a message if a read ends within its first word.
+func TestMessageThatArrivesInPiecesIsHeard(t *testing.T) {
+	synctest.Test(t, func(t *testing.T) {
+		s := redistest.Bubble(t)
+		for size := 1; size < 20; size++ {
+			l := listen(t, s.Client(t, func(o *redis.UniversalOptions) {
+				dial := o.Dialer
+				o.Protocol, o.Dialer = 3, func(ctx context.Context, network, addr string) (net.Conn, error) {
+					conn, err := dial(ctx, network, addr)
+					return choppedConn{conn, size}, err
+				}
+			}), true)
+			s.Mini.Publish("app:corral:invalidate", "app:k")
+			require.Equal(t, []string{"k"}, l.take(), size)
+		}
 	})
 }

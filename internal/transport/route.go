@@ -26,9 +26,7 @@ type routes struct {
 	cluster *redis.ClusterClient
 	ring    *redis.Ring
 
-	// mixesShards says that the client puts lone commands for several shards in one
-	// pipeline, where a dead shard holds them all up. corral's own pipelines are spared that.
-	mixesShards bool
+	mixesShards bool // the client puts lone commands for several shards in one pipeline
 
 	whole    *Shard // the only shard, or that of keys which have none just now
 	replicas bool   // reads may go to replicas
@@ -46,6 +44,8 @@ func (t *Transport) initRoutes() {
 	t.shards = map[*redis.Client]*Shard{}
 	var options *redis.Options
 	inner, autoPipelined := unwrap(t.client)
+	_, single := inner.(*redis.Client)
+	t.mixesShards = autoPipelined && !single
 	switch client := inner.(type) {
 	case *redis.Client:
 		t.single, options = client, client.Options()
@@ -58,7 +58,6 @@ func (t *Transport) initRoutes() {
 		}
 	}
 	t.whole = newShard(t, t.client, options)
-	t.mixesShards = autoPipelined && t.single == nil
 	if t.cluster != nil {
 		t.Go(t.loadSlots)
 	}

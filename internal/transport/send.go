@@ -148,7 +148,7 @@ func (s *sender) mget(cmds []*Command, replies []Reply) (bool, error) {
 		args = append(args, c.Key)
 	}
 	cmd := redis.NewCmd(s.ctx, args...)
-	err := t.client.Process(s.ctx, cmd)
+	err := s.alone(t.client, cmd)
 	values, _ := cmd.Val().([]any)
 	switch {
 	case unavailable(err) && !poolFull(err) && !HungUp(err):
@@ -189,9 +189,9 @@ func (s *sender) process(cmds []*Command, replies []Reply, how form) {
 	}
 	// A cluster's client follows its masters by itself.
 	checked := s.sh.t.cluster == nil && slices.ContainsFunc(cmds, func(c *Command) bool { return c.OnMaster })
-	if c := cmds[0]; len(cmds) == 1 && !checked && c.Peek == 0 && c.Sequel == nil && !s.sh.t.mixesShards {
+	if c := cmds[0]; len(cmds) == 1 && !checked && c.Peek == 0 && c.Sequel == nil {
 		cmd, wire := s.build(c, at, how)
-		replies[0] = s.reply(c, cmd, at, client.Process(s.ctx, wire))
+		replies[0] = s.reply(c, cmd, at, s.alone(client, wire))
 		return
 	}
 	// go-redis drops a connection to a replica only if a pipeline's first command fails there.
@@ -225,6 +225,17 @@ func (s *sender) process(cmds []*Command, replies []Reply, how form) {
 			c.Sequel.ran.Store(true)
 		}
 	}
+}
+
+// alone sends one command.
+func (s *sender) alone(client redis.UniversalClient, cmd redis.Cmder) error {
+	if !s.sh.pipelined {
+		return client.Process(s.ctx, cmd)
+	}
+	pipe := client.Pipeline()
+	_ = pipe.Process(s.ctx, cmd) // it only queues
+	_, err := pipe.Exec(s.ctx)
+	return err
 }
 
 // build gives go-redis arguments of its own each time, because hooks rewrite them.

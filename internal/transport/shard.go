@@ -29,6 +29,10 @@ type Shard struct {
 	clock
 	pool
 
+	// pipelined says that even a lone command goes in a pipeline. Otherwise the client
+	// might answer it from its own cache, or hold it up with another shard's commands.
+	pipelined bool
+
 	mu      sync.Mutex
 	lanes   [lanes]lane
 	lastKey string // for probes to be routed by
@@ -50,6 +54,7 @@ type Outage struct {
 // newShard returns the shard that node leads to. o is nil if its options are not known.
 func newShard(t *Transport, node redis.UniversalClient, o *redis.Options) *Shard {
 	sh := &Shard{t: t, node: node, lastKey: t.cfg.OwnKey}
+	sh.pipelined = t.mixesShards || o == nil || o.ClientSideCacheConfig != nil || o.ClientSideCache != nil
 	sh.init(o)
 	for name := range lanes {
 		l := &sh.lanes[name]

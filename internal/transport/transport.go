@@ -61,7 +61,7 @@ func New(client redis.UniversalClient, cfg Config) *Transport {
 		c.late.Stop()
 		return c
 	}
-	t.goroutines = spawn.NewGroup(redis.WithoutCache(context.Background()))
+	t.goroutines = spawn.NewGroup(context.Background())
 	t.ctx = t.goroutines.Context()
 	t.initRoutes()
 	return t

@@ -22,6 +22,7 @@ import (
 	"github.com/prometheus/common/model"
 	"github.com/stretchr/testify/require"
 
+	"github.com/corralcache/corral/internal/promquery"
 	"github.com/corralcache/corral/internal/testenv"
 )
 
@@ -88,7 +89,7 @@ func checkLoopback(target string) error {
 
 // Query returns the present value of expr, which must be an instant vector.
 func (s *Server) Query(ctx context.Context, expr string) (model.Vector, error) {
-	value, _, _, err := s.API.Query(ctx, expr, time.Time{})
+	value, _, err := promquery.Now(ctx, s.API, expr)
 	if err != nil {
 		return nil, fmt.Errorf("promtest: %s: %w", expr, err)
 	}

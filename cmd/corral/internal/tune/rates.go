@@ -8,11 +8,12 @@ import (
 	"net/http"
 	"net/url"
 	"strings"
-	"time"
 
 	"github.com/prometheus/client_golang/api"
 	v1 "github.com/prometheus/client_golang/api/prometheus/v1"
 	"github.com/prometheus/common/model"
+
+	"github.com/corralcache/corral/internal/promquery"
 )
 
 // maxGroups bounds what every cache will load. One instance reports about 100.
@@ -68,7 +69,7 @@ func NewSource(address, query string) (*Source, error) {
 // Rates returns the requests a second of each group. An answer that is doubtful
 // in any part is an error, because acting on it could shorten the TTL of a busy group.
 func (s *Source) Rates(ctx context.Context) (map[string]float64, error) {
-	value, warnings, _, err := s.api.Query(ctx, s.query, time.Time{}) // now, by Prometheus's clock
+	value, warnings, err := promquery.Now(ctx, s.api, s.query)
 	if err != nil {
 		return nil, err
 	}
