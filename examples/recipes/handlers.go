@@ -30,6 +30,13 @@ func HTTPHandler(cache *corral.Cache, db Database) http.HandlerFunc {
 	}
 }
 
+// gin gives a handler's *gin.Context to another request as soon as the handler returns. A fetch
+// that was still running and called c.Param would cache another user's row under this key.
+//
+// c itself may be passed as the context, if the fetch needs values from c.Set. When the call
+// returns, corral then cancels the fetch and discards its result. So nothing is refreshed in the
+// background, and a fetch that is slower than its callers' deadlines never fills the cache.
+
 // GinHandler serves GET /users/:id.
 func GinHandler(cache *corral.Cache, db Database) gin.HandlerFunc {
 	return func(c *gin.Context) {
@@ -43,6 +50,10 @@ func GinHandler(cache *corral.Cache, db Database) gin.HandlerFunc {
 		c.JSON(http.StatusOK, user)
 	}
 }
+
+// Fiber reuses its context too, and also the bytes of the strings that it returns. corral copies
+// the keys and ids that it keeps, but it cannot copy what a closure captures. This is Fiber v3,
+// where passing c itself works as it does in gin. In v2, pass c.UserContext().
 
 // FiberHandler serves GET /users/:id.
 func FiberHandler(cache *corral.Cache, db Database) fiber.Handler {
@@ -74,3 +85,37 @@ func statusOf(err error) int {
 	}
 	return http.StatusInternalServerError
 }
+
+// What a fetch may read from its own context
+//
+// Many routers reuse what they put in a request's context. For a fetch that outlives its call,
+// and for a background refresh, it depends on the context that the call was given:
+//
+//   - It has chi's route, httprouter's Params, or a string such as one of Fiber's. The fetch
+//     sees a copy. The route is copied when corral is called, so a goroutine that calls corral
+//     after the handler has returned must not read it.
+//   - It is the request's, in net/http, gorilla/mux, gin, echo, iris, go-zero, GoFrame,
+//     bunrouter, httptreemux, gRPC or Connect. The fetch sees the values themselves, which
+//     these do not reuse.
+//   - It is or wraps gin's, iris's, fasthttp's or Fiber v3's own, or has one as a value, or has
+//     echo's, Hertz's, beego's or Fiber v2's. The fetch is cancelled when the call returns,
+//     and refreshes are inline.
+//   - It is of any other type, such as your own. The fetch sees what the context held during
+//     the call, for the last 64 keys that fetches asked that type for. It gets other keys from
+//     the context itself. corral calls Value for those 64 keys on each miss, so Value must
+//     not itself call corral with that context.
+//   - It has any other value. The fetch sees that value itself.
+//
+// In the last two cases corral looks for signs of reuse. If the fetch used something that shows
+// one, corral drops the result and logs the type, and callers who were waiting fetch for
+// themselves. The signs are:
+//
+//   - In a context of your own type, for a key that was not read during the call: a field that
+//     was set has been overwritten, in the context or in a struct that it points to. The next
+//     call reads that key in time.
+//   - In a value with a Reset or Recycle method, other than a protobuf message or a type with
+//     a lock: a string or pointer that was set has been overwritten.
+//   - In a value that is itself a context: its parent has been replaced, or as above, even if
+//     it has a lock.
+//
+// This is a safety net. It does not see changes inside a map or a slice, or a pooled value of any other kind.

@@ -26,7 +26,7 @@ func TestThePagesShowThisCode(t *testing.T) {
 			files = append(files, read(name))
 		}
 	}
-	blocks := regexp.MustCompile("(?s)```go(\n.*?\n)```").FindAllStringSubmatch(read("../../docs/recipes.md")+read("../../docs/tags.md"), -1)
+	blocks := regexp.MustCompile("(?s)```go(\n.*?\n)```").FindAllStringSubmatch(read("../../docs/recipes.md")+read("../../docs/migrating.md")+read("../../docs/tags.md"), -1)
 	require.NotEmpty(t, blocks)
 	for _, block := range blocks {
 		found := slices.ContainsFunc(files, func(file string) bool { return strings.Contains(file, block[1]) })

@@ -1,5 +1,5 @@
-// Package recipes is the code of docs/recipes.md. Its tests run each recipe, and
-// check that the page shows this code.
+// Package recipes is the code of docs/recipes.md and docs/migrating.md. Its tests run
+// each recipe, and check that the pages show this code.
 package recipes
 
 import (
@@ -27,6 +27,8 @@ type Database interface {
 }
 
 func userKey(id string) string { return "user:" + id }
+
+// A loader does not use a struct that GetOrFetch or corral.Set stored, so write through its own Set.
 
 // NewUsers is called once, at start-up.
 func NewUsers(cache *corral.Cache, db Database) (*corral.Loader[string, User], error) {

@@ -22,6 +22,8 @@ type Report struct {
 	Partial bool
 }
 
+// An older value that is already cached stays until it expires. In a batch fetch, ExpireAt applies to every id.
+
 // DailyReport caches a report only if it is complete.
 func DailyReport(ctx context.Context, cache *corral.Cache, day string, build func(context.Context) (Report, error)) (Report, error) {
 	return corral.GetOrFetch(ctx, cache, "report:"+day, time.Hour, func(ctx context.Context) (Report, error) {
@@ -35,6 +37,9 @@ func DailyReport(ctx context.Context, cache *corral.Cache, day string, build fun
 
 // ErrWithdrawn is the origin's answer for an article that may no longer be shown.
 var ErrWithdrawn = errors.New("the article was withdrawn")
+
+// sql.ErrNoRows and corral.ErrNotFound count as permanent without being marked. corral learns
+// of the withdrawal only at the next fetch, so call Delete if it must take effect at once.
 
 // Article serves an old text while the origin is down, but not once it has said ErrWithdrawn.
 func Article(ctx context.Context, cache *corral.Cache, slug string, load func(context.Context) (string, error)) (string, error) {
