@@ -22,7 +22,8 @@ func WithLocal(maxBytes int64) Option {
 }
 
 // WithLocalMaxAge bounds how long a local copy is used. That is also how long it
-// can outlive a plain DEL, which nobody announces. The default is 1 minute.
+// can outlive a plain DEL, which nobody announces. The default is 1 minute, and
+// d must be positive.
 func WithLocalMaxAge(d time.Duration) Option {
 	return cacheOption(func(c *config) { c.localMaxAge = d })
 }

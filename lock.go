@@ -10,7 +10,8 @@ import (
 
 // WithLock sets how long a key's lease outlives a holder that has died. The lease
 // is the lock that lets only one instance fetch a key. The default is 3 s. A live
-// holder renews its lease, so this does not limit how long a fetch may take.
+// holder renews its lease, so this does not limit how long a fetch may take. ttl must
+// be at least 1 ms.
 func WithLock(ttl time.Duration) Option {
 	return cacheOption(func(c *config) { c.lockTTL, c.unlocked = ttl, false })
 }

@@ -18,7 +18,8 @@ import (
 // marks its key or tag for d, whether that is cached or not. A value whose fetch begins in that time
 // lasts at most 1 s, with no stale window, and [RecentlyChanged] is true in the fetch.
 //
-// Give it to every instance that writes. [Cache.DeletePrefix] and [Refresh] mark nothing.
+// d is at most 24 hours. Give it to every instance that writes. [Cache.DeletePrefix] and
+// [Refresh] mark nothing.
 func WithReplicaLag(d time.Duration) Option {
 	return cacheOption(func(c *config) { c.replicaLag = d })
 }

@@ -97,6 +97,7 @@ func WithPrefix(prefix string) Option {
 // WithRedisTimeout sets how long Redis may stay silent before it counts as being
 // away, whatever the client's own timeouts are. The default is 500 ms. It need
 // not fit your deadlines: a call stops waiting for Redis when it needs the time to fetch.
+// d must be positive.
 func WithRedisTimeout(d time.Duration) Option {
 	return cacheOption(func(c *config) { c.redisTimeout = d })
 }

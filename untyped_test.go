@@ -56,8 +56,11 @@ func TestInterfacesShareEntriesWithWhatTheyHold(t *testing.T) {
 				finds[string, any](t, c, text, text)
 				finds[any](t, c, []byte(text), []byte(text))
 				finds[any](t, c, []byte(text), text)
+				finds[any](t, c, &text, text)
+				finds[any](t, c, new([]byte(text)), []byte(text))
 			}
-			finds[any](t, c, new("text"), "text")
+			finds[any](t, c, new("text"), new("text"))
+			finds[any](t, c, new([]byte("text")), new([]byte("text")))
 			finds[any](t, c, []byte(nil), []byte(nil))
 			finds[[]byte, any](t, c, nil, nil)
 			finds[any](t, c, json.Number("1"), 1)

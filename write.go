@@ -24,7 +24,7 @@ import (
 // ctx's error and the write is carried out all the same.
 func Set[T any](ctx context.Context, c *Cache, key string, value T, ttl time.Duration, opts ...EntryOption) error {
 	if reflect.TypeFor[T]().Kind() == reflect.Interface && any(value) != nil {
-		return c.setHeld(ctx, key, reflect.ValueOf(value), ttl, opts)
+		return c.setHeld(ctx, key, codec.Held(value), ttl, opts)
 	}
 	var k call[T]
 	if err := k.initFor(ctx, c, key, ttl, opts); err != nil {

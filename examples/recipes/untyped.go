@@ -24,9 +24,6 @@ func (u Untyped) Take(ctx context.Context, key string, ttl time.Duration, dst an
 
 // Set takes a value, or a pointer to it.
 func (u Untyped) Set(ctx context.Context, key string, value any, ttl time.Duration) error {
-	if p := reflect.ValueOf(value); p.Kind() == reflect.Pointer && !p.IsNil() && p.Elem().Kind() != reflect.Struct {
-		value = p.Elem().Interface() // or a *[]byte would be stored as base64 text
-	}
 	return corral.Set(ctx, u.Cache, key, value, ttl)
 }
 

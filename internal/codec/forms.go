@@ -16,6 +16,16 @@ import (
 // it, and without it nothing would tell base64 from text.
 const bytesMark = " "
 
+// Held returns what an interface holds. A pointer to a string or a []byte counts as what it
+// points to, whose JSON it has, so that the two share entries as a struct and its pointer do.
+func Held(value any) reflect.Value {
+	v := reflect.ValueOf(value)
+	if v.Kind() == reflect.Pointer && !v.IsNil() && typeOf(v.Type().Elem()).raw {
+		return v.Elem()
+	}
+	return v
+}
+
 // ForHeld returns the codec for v, which an interface held. It writes a string or a
 // []byte as JSON, in which earlier releases look for it, unless that would change it.
 func ForHeld(v reflect.Value, custom Custom) (Of[Untyped], error) {
