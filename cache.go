@@ -120,7 +120,7 @@ func (c *Cache) start(open func(store.Events) store.Store) {
 // on with nobody waiting. What it returns after that is dropped.
 //
 // There is one exception, for the pooled contexts of web frameworks. If ctx is or
-// wraps a *gin.Context, a *fasthttp.RequestCtx or Fiber v3's Ctx, nothing runs in
+// holds one, such as a *gin.Context or a *fasthttp.RequestCtx, nothing runs in
 // the background, whatever the options. When the call returns, its fetch is
 // cancelled, and the result is neither stored nor given to other callers.
 //

@@ -4,6 +4,9 @@ import (
 	"cmp"
 	"context"
 	"time"
+
+	"github.com/corralcache/corral/internal/lease"
+	"github.com/corralcache/corral/internal/spawn"
 )
 
 // fetchConfined is fetchOne for a function that is not to outlive its call. It gets the
@@ -11,26 +14,30 @@ import (
 // encoding of its value too, which may point into the request.
 func fetchConfined[T any](caller context.Context, fetch func(context.Context) (T, error)) function[T] {
 	running, bound := make(chan struct{}, 1), fetchOne(fetch).bind(nil, nil)
-	callerDeadline, _ := caller.Deadline()
-	run := func(ctx context.Context, found func(int, T)) (_ bool, err error) {
+	callerDeadline, limited := caller.Deadline()
+	limited = limited && caller.Done() != nil // a context that is detached by hand may keep its parent's
+	run := func(ctx context.Context, found func(int, T)) (bool, error) {
 		running <- struct{}{}
 		defer func() { <-running }()
-		deadline, _ := ctx.Deadline()
-		if !callerDeadline.IsZero() && callerDeadline.Before(deadline) {
+		deadline, ok := ctx.Deadline()
+		if !ok || ctx.Done() == nil { // only in an uncached fetch, which the caller runs itself
+			return bound(ctx, found)
+		} else if limited && callerDeadline.Before(deadline) {
 			deadline = callerDeadline
 		}
 		// ctx is asked first, because it has ended if the call has returned.
-		inTime := func() bool { return ctx.Err() == nil && time.Until(deadline) > 0 && caller.Err() == nil }
-		if inTime() {
-			limited, end := withCaller(ctx, caller, deadline)
-			defer end()
-			if _, err = bound(limited, found); inTime() {
-				return false, err
+		late := func() bool { return ctx.Err() != nil || time.Until(deadline) <= 0 || caller.Err() != nil }
+		defer func() {
+			if late() {
+				<-ctx.Done() // even a value may have been cut short, and is dropped once the caller has left
 			}
+		}()
+		if late() {
+			return false, context.Canceled
 		}
-		// Even a value may have been cut short. It is dropped once the caller has left.
-		<-ctx.Done()
-		return false, ctx.Err()
+		own, end := withCaller(ctx, caller, deadline)
+		defer end()
+		return bound(own, found)
 	}
 	return function[T]{
 		cloneID:  noID,
@@ -57,5 +64,26 @@ func withCaller(fetch, caller context.Context, deadline time.Time) (ctx context.
 		}
 		stopTimer()
 		cancel(nil)
+	}
+}
+
+// awaitOwnFetch goes on waiting, past the soft timeout, if call's own function is running. Leaving
+// would cancel it, and a value whose fetch is slower than that timeout would never be refreshed.
+// It gets twice the time that the entry's fetch took, and twice as much again after each failure.
+func (o *origin[T]) awaitOwnFetch(ctx context.Context, call *lease.Call, r *reading[T]) {
+	w, flights := &call.Waiters[0], &o.c.fetches.Flights
+	run := flights.Owned(w)
+	if run == nil || r.freshness < lease.Fallback {
+		return
+	}
+	wait := min(max(o.softTimeout, 2*r.entry.Delta), time.Hour)<<min(r.entry.Failures, 16) - o.softTimeout
+	if end := call.Budget.RefreshEnd(); !end.IsZero() {
+		wait = min(wait, time.Until(end))
+	}
+	select {
+	case <-w.Flight.Answered():
+	case <-ctx.Done():
+	case <-spawn.After(wait):
+		flights.Cancel(run)
 	}
 }

@@ -33,7 +33,7 @@
 //
 // The third has limits under [WithLocal] and [WithoutLock], and where Redis itself
 // can lose a write: docs/failures.md lists them. docs/benchmarks.md measures the
-// fourth. The fifth needs the fill of a [Cache.Take] to heed its context. The
-// sixth does not hold under [WithSharedValues], or for a value that cannot be
-// encoded. For the seventh, [GetOrFetch] says what a fetch must not capture.
+// fourth. Under [Cache.Take], [Bypass] and [Cache.Transaction], the fifth needs your
+// function to heed its context. The sixth does not hold under [WithSharedValues], or for
+// a value that cannot be encoded. For the seventh, [GetOrFetch] says what a fetch must not capture.
 package corral

@@ -114,7 +114,11 @@ func (o *origin[T]) Bind(ids []any, keys []string) func(context.Context) lease.F
 		results[i] = missing
 	}
 	return func(ctx context.Context) lease.Fetched {
-		mismatched, err := bound(ctx, func(i int, v T) { results[i] = o.encodeFetched(v) })
+		mismatched, err := bound(ctx, func(i int, v T) {
+			if results[i] = o.encodeFetched(v); o.awaitEnd != nil && !results[i].Entry.Answers() {
+				results[i].Owner = o
+			}
+		})
 		if mismatched {
 			o.warnOfMismatch(ids[0])
 		}

@@ -140,6 +140,9 @@ func (o *origin[T]) load(ctx, soft context.Context, caller lease.Call, rs []*rea
 		if err == nil {
 			o.await(ctx, soft, call, rs)
 		}
+		if err == nil && o.awaitEnd != nil && soft.Err() != nil {
+			o.awaitOwnFetch(ctx, call, rs[0])
+		}
 		var open []*reading[T]
 		impatient := soft.Err() != nil && slices.ContainsFunc(rs, func(r *reading[T]) bool { return r.freshness >= lease.Fallback })
 		for i, r := range untilDone(ctx, rs) {
@@ -209,6 +212,8 @@ func (o *origin[T]) collect(ctx context.Context, r *reading[T], call *lease.Call
 		return true // somebody else here is refreshing it
 	}
 	switch res := o.c.fetches.Flights.Take(w); {
+	case res != nil && res.Owner != nil && res.Owner != o:
+		o.fetchUncached(ctx, []*reading[T]{r})
 	case res != nil && res.Err == nil:
 		o.useResult(r, res, o.c.local == nil && w.Flight.Unshared())
 	case res != nil && res.Definitive:

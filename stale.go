@@ -30,6 +30,9 @@ func WithStaleIfError(d time.Duration) EntryOption {
 // on. If it was still queued, it starts after its call has returned, so it must
 // capture nothing of the request. Under a pooled context (see [GetOrFetch]) it is
 // cancelled instead.
+//
+// A [Cache.Take] whose own fill is running waits longer, if the entry's last fetch was
+// slow or its refreshes have failed. If it did not, the value might never be refreshed.
 func WithSoftTimeout(d time.Duration) EntryOption {
 	return func(s settings) settings { s.softTimeout = d; return s }
 }

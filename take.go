@@ -16,10 +16,13 @@ import (
 // may be the message itself.
 //
 // Unlike a fetch, fill has always ended when Take returns, so it may use anything of the
-// request. It runs on another goroutine, and its context ends when ctx does. Its result is
-// then dropped, and the fill of another caller takes over. So nothing runs in the
-// background, whatever the options, and a fill that is slower than all of its callers'
-// deadlines is never cached. If fill ignores its context, Take overruns its deadline.
+// request. But other callers get its result, so it must not read uncommitted rows. It may
+// run on another goroutine. Give [SetTTL], [ExpireAt] and [Tag] the context that it gets.
+//
+// That context ends when ctx does. The result is then dropped, and the fill of another
+// caller takes over. So nothing runs in the background, whatever the options, and a fill
+// that is slower than all of its callers' deadlines is never cached. If fill ignores its
+// context, Take overruns its deadline.
 //
 // If Take fails, it puts back what dst held, except for changes that fill has made through
 // a pointer, a map or a slice in it.

@@ -300,10 +300,13 @@ func TestTakeRunsNothingInTheBackground(t *testing.T) {
 			inBubble(t, func(t *testing.T, f *fleet) {
 				c, origin := f.instance(opt, corral.WithJitter(0), corral.WithAgeRefresh(50, 0.001)), &counter{delay: time.Second}
 				for want := 1; want <= 3; want++ {
-					got, err := take(bg, c, "k", origin.fetch)
-					require.NoError(t, err)
+					var got int
+					require.NoError(t, c.Take(bg, "k", time.Minute, &got, func(ctx context.Context) (err error) {
+						got, err = origin.fetch(ctx)
+						return err
+					}))
 					assert.Equal(t, want, got)
-					pass(59 * time.Minute)
+					pass(59 * time.Second)
 					assert.Equal(t, want, origin.count())
 				}
 			})

@@ -44,7 +44,10 @@ func (c *celsius) MarshalJSON() ([]byte, error)    { return json.Marshal(c.Degre
 func (c *celsius) UnmarshalJSON(data []byte) error { return json.Unmarshal(data, &c.Degrees) }
 
 func TestInterfacesShareEntriesWithWhatTheyHold(t *testing.T) {
-	type label string
+	type (
+		label string
+		octet byte
+	)
 	for _, localBytes := range []int64{0, 1 << 20} {
 		inBubble(t, func(t *testing.T, f *fleet) {
 			c := f.instance(corral.WithLocal(localBytes))
@@ -65,6 +68,7 @@ func TestInterfacesShareEntriesWithWhatTheyHold(t *testing.T) {
 			finds[[]byte, any](t, c, nil, nil)
 			finds[any](t, c, json.Number("1"), 1)
 			finds[any](t, c, new(newBasket()), newBasket())
+			finds[any](t, c, []octet{1}, []octet{1})
 			finds[any](t, c, celsius{20}, celsius{20})
 			assert.Empty(t, f.log.String())
 
@@ -83,6 +87,12 @@ func TestInterfacesKeepTheirForm(t *testing.T) {
 		pass(time.Second)
 		finds[any, any](t, c, []byte("AB"), "QUI=")
 		assert.Equal(t, ` "QUI="`, f.stored("k").Payload)
+
+		get[any](t, c, "fetched", time.Hour, fetchOf[any]([]byte("AB")))
+		assert.Equal(t, "AB", get(t, c, "fetched", time.Hour, failing[string]))
+
+		require.ErrorContains(t, corral.Set[any](bg, c, "k", struct{ hidden int }{}, time.Hour), "no exported field")
+		assert.Empty(t, f.stored("k").Payload, "a Set that fails deletes the old value")
 
 		require.NoError(t, corral.Set[any](bg, c, "k", "text", time.Hour))
 		assert.Equal(t, `"text"`, f.stored("k").Payload)

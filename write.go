@@ -43,7 +43,7 @@ func (c *Cache) setHeld(ctx context.Context, key string, value reflect.Value, tt
 		return err
 	}
 	if err := k.use(codec.ForHeld(value, k.codec)); err != nil {
-		return err
+		return errors.Join(err, c.Delete(ctx, key)) // it is this value that is refused
 	}
 	return k.set(ctx, key, codec.NewUntyped(value))
 }

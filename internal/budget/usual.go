@@ -61,6 +61,16 @@ func (u *Usual) Record(took time.Duration) {
 	u.longest.Store(int64(max(took, min(longest-(longest-took)/16, 2*median))))
 }
 
+// RecordCutShort takes in a fetch that ended with its caller, so that later calls keep more time for theirs.
+func (u *Usual) RecordCutShort(took time.Duration) {
+	if u == nil {
+		return
+	}
+	u.mu.Lock()
+	defer u.mu.Unlock()
+	u.longest.Store(max(u.longest.Load(), int64(took)))
+}
+
 // RecordUnfinished takes in a fetch that was cancelled, which shows that more time may be
 // needed. One may have hung. If it is the second with no answer meanwhile, the whole
 // origin is slow, and the patience doubles.
@@ -68,9 +78,9 @@ func (u *Usual) RecordUnfinished(took time.Duration) {
 	if u == nil {
 		return
 	}
+	u.RecordCutShort(took)
 	u.mu.Lock()
 	defer u.mu.Unlock()
-	u.longest.Store(max(u.longest.Load(), int64(took)))
 	if u.missed++; u.missed > 1 && u.count > 0 && time.Since(u.ended) > took {
 		u.healthy.Store(max(u.healthy.Load(), int64(Doubled(took))))
 	}

@@ -165,7 +165,7 @@ func (c Of[T]) Encode(v T) (e entry.Entry, err error) {
 		data, err = c.custom.Marshal(c.elem(&v).Interface())
 		e.Payload = string(data)
 	case c.Type.raw && c.ID == JSON:
-		e.Payload, err = c.Type.encodeOtherForm(c.Pointer(&v))
+		e.Payload, err = marshal(c.Pointer(&v))
 	default:
 		e.Kind, e.Payload, err = c.Type.encode(c.Pointer(&v))
 	}

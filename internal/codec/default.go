@@ -24,8 +24,8 @@ func (t *Type) encode(p any) (entry.Kind, string, error) {
 			return entry.Value, "", err
 		}
 	}
-	data, err := json.Marshal(p) // by pointer, to reach pointer-receiver marshalers
-	return entry.Value, freeze(data), err
+	payload, err := marshal(p)
+	return entry.Value, payload, err
 }
 
 // decode is the default codec's decoder. p points to a zero value of t.

@@ -13,7 +13,7 @@ import (
 // held it. This file is for a type that meets the form that is not its own.
 
 // bytesMark starts the JSON of a []byte in an interface. JSON's decoders skip
-// it, and without it nothing would tell base64 from text.
+// it, and without it nothing would tell base64 from text. Earlier releases do not write it.
 const bytesMark = " "
 
 // Held returns what an interface holds. A pointer to a string or a []byte counts as what it
@@ -36,9 +36,14 @@ func ForHeld(v reflect.Value, custom Custom) (Of[Untyped], error) {
 	return c, refusal
 }
 
-func (t *Type) encodeOtherForm(p any) (payload string, err error) {
+// marshal returns the JSON of what p points to, by pointer to reach pointer-receiver marshalers.
+func marshal(p any) (payload string, err error) {
 	data, err := json.Marshal(p)
-	if isBytes(t.typ) {
+	v := reflect.ValueOf(p).Elem()
+	if v.Kind() == reflect.Interface {
+		v = Held(v.Interface())
+	}
+	if v.IsValid() && isBytes(v.Type()) && typeOf(v.Type()).raw {
 		return bytesMark + freeze(data), err
 	}
 	return freeze(data), err
@@ -55,20 +60,15 @@ func (t *Type) readsOtherForm(e *entry.Entry) bool {
 
 // decodeOtherForm fills the zero value that p points to.
 func decodeOtherForm(e *entry.Entry, p any) (err error) {
-	var value any = e.Payload
-	switch {
+	switch v := reflect.ValueOf(p).Elem(); {
 	case e.Codec == Raw:
-	case strings.HasPrefix(e.Payload, bytesMark):
-		value, err = unmarshal[[]byte](e.Payload)
+		v.Set(reflect.ValueOf(e.Payload))
+	case v.Kind() == reflect.String && strings.HasPrefix(e.Payload, bytesMark):
+		var data []byte
+		err = json.Unmarshal(readOnly(e.Payload), &data)
+		v.SetString(freeze(data))
 	default:
-		value, err = unmarshal[string](e.Payload)
+		err = json.Unmarshal(readOnly(e.Payload), p)
 	}
-	v := reflect.ValueOf(p).Elem()
-	v.Set(reflect.ValueOf(value).Convert(v.Type()))
 	return err
-}
-
-func unmarshal[T string | []byte](payload string) (v T, err error) {
-	err = json.Unmarshal(readOnly(payload), &v)
-	return v, err
 }

@@ -55,9 +55,9 @@ type Fetch[O comparable] struct {
 // Began returns the stamp of run's Begin.
 func (run *Fetch[O]) Began() Stamp { return run.began }
 
-// Choose fills in whose function is to run for flights: that of the first caller
-// who is still there, unless it is confined and another will stay longer. It leaves out the flights that the function is not for. If
-// nobody is there, that is all of them.
+// Choose fills in whose function is to run for flights: that of the first caller who is
+// still there, unless it is confined and another will stay longer. It leaves out the
+// flights that the function is not for. If nobody is there, that is all of them.
 func (t *Table[O]) Choose(run *Fetch[O], flights []*Flight[O]) {
 	t.mu.Lock()
 	defer t.mu.Unlock()
@@ -160,6 +160,16 @@ func (w *Waiter[O]) disownLocked() {
 	} else if run.owners == 0 {
 		run.Outlived(run.wantedUntil)
 	}
+}
+
+// Owned returns the fetch that was begun for w, if it has not ended.
+func (t *Table[O]) Owned(w *Waiter[O]) *Fetch[O] {
+	t.mu.Lock()
+	defer t.mu.Unlock()
+	if w.owns == nil || w.owns.over {
+		return nil
+	}
+	return w.owns
 }
 
 // Cancel ends the context of run, which has outlived its caller for too long.

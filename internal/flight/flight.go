@@ -154,12 +154,14 @@ type Flight[O comparable] struct {
 type Result struct {
 	Entry      entry.Entry // the answer, if it could be encoded
 	Value      any         // a *T: decoded from Entry, or else as it was fetched
+	Owner      any         // if not nil, Value may point into a request, and is only for that call
 	Omitted    bool        // a batch left the id out
 	Unstorable error       // why the answer cannot be stored
 
 	Err        error
 	Definitive bool          // Err is the origin's answer, not its failure
 	Timeout    time.Duration // Err may be due to this fetch timeout
+	Deadline   time.Time     // Err may be due to this deadline of another caller
 	Hurried    bool          // Err may be due to a caller's last moment
 	Suspects   int           // Err may be the fault of any one of so many ids
 

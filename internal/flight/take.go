@@ -91,6 +91,8 @@ func (t *Table[O]) errsForAnother(w *Waiter[O], res *Result) bool {
 		return true
 	case res.Hurried && !c.Budget.Hurried():
 		return true
+	case !res.Deadline.IsZero(): // if it goes on failing so, the origin has a deadline of its own
+		return c.Round < 2 && (c.Deadline.IsZero() || c.Deadline.After(res.Deadline))
 	case res.Timeout > 0:
 		return c.FetchTimeout() > res.Timeout
 	default:

@@ -38,6 +38,7 @@ type Fetched struct {
 	Err     error
 
 	timeout  time.Duration // as in flight.Result
+	deadline time.Time     // likewise
 	hurried  bool          // likewise
 	suspects int           // likewise
 	overdue  bool          // it was abandoned for taking too long
@@ -168,7 +169,7 @@ func (j *job) fetch() state {
 	limited := j.ticket != nil && j.Queue.Counts(j.ticket)
 	run.Cancel = func(cause error) {
 		// A function that ignores its context still loads the origin, so it keeps its place in a limit.
-		if cancel(cause); !limited || !errors.Is(cause, flight.ErrOverdue) {
+		if cancel(cause); !limited {
 			abandon()
 		}
 	}
@@ -187,29 +188,23 @@ func (j *job) fetch() state {
 
 // ended takes in what came of the fetch whose context is ctx.
 func (j *job) ended(ctx context.Context, f Fetched) state {
-	if errors.Is(context.Cause(ctx), flight.ErrOverdue) { // even a value may have been cut short
-		f = Fetched{Outcome: Abandoned, overdue: true}
+	cause := context.Cause(ctx)
+	left := errors.Is(cause, flight.ErrCallerLeft)
+	if left || errors.Is(cause, flight.ErrOverdue) { // even a value may have been cut short
+		f = Fetched{Outcome: Abandoned, overdue: !left || j.pastPatience()}
 	} else if lost := Lost(j.call); lost != nil { // even a panic may come of a missing value
 		if f = (Fetched{Outcome: Abandoned}); !errors.Is(lost, request.ErrReturned) {
 			j.Reporter.FailedUnseen(j.call.Ctx, j.tasks[0].Name, lost)
 		}
+	} else if f.Outcome == Failed && j.call.Confined && j.nearDeadline(f.Err) {
+		f.deadline = j.call.Deadline
 	}
 	j.reportEnd(f)
 	j.recordTime()
-	if f.Outcome == Abandoned && errors.Is(context.Cause(ctx), flight.ErrCallerLeft) && j.mayTryAnother() {
-		j.leaveQueue()
-		j.Flights.Reopen(&j.running.Fetch)
-		j.triedAnother = true
-		return queued
+	if left && j.mayTryAnother() {
+		return j.tryAnother()
 	}
 	return j.blame()
-}
-
-// mayTryAnother reports whether the job is to keep its lease for the function of a caller
-// who is still there. If they all read again, the quickest would fetch, and not the one with
-// the most time. It does so only once, because another instance's callers may have more.
-func (j *job) mayTryAnother() bool {
-	return !j.triedAnother && !j.call.Batch && j.tasks[0].bypass == noBypass && j.demand().Wanted
 }
 
 // growStack gives a new goroutine the stack that a fetch and its encoding need. That
@@ -226,7 +221,10 @@ func (r *running) call(ctx context.Context, function func(context.Context) Fetch
 	defer close(r.returned)
 	defer func() {
 		if p := recover(); f.Outcome == "" {
-			r.panicked.Store(new(r.runner.PanicError(p)))
+			err := r.runner.PanicError(p)
+			if r.panicked.Store(&err); ctx.Err() != nil && Lost(r.Call) == nil {
+				r.runner.Reporter.FailedUnseen(r.Call.Ctx, r.report.Key, err)
+			}
 			cancel()
 		}
 	}()

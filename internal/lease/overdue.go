@@ -45,6 +45,9 @@ func (j *job) recordTime() {
 	case f.overdue, f.Outcome == TimedOut:
 		usual.RecordUnfinished(took)
 		took = budget.Doubled(took)
+	case f.Outcome == Abandoned && j.call.Confined:
+		usual.RecordCutShort(took)
+		return
 	case f.Failed(), f.Outcome == Abandoned, j.tasks[0].Purpose == flight.Warm: // whose batches are larger than a request's
 		return
 	default:

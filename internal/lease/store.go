@@ -66,7 +66,8 @@ func (j *job) prepareWrite(t *task, i int) (w store.Write, unstored error) {
 	if f.Results != nil {
 		res = &f.Results[i]
 	} else {
-		res = &flight.Result{Err: f.Err, Timeout: f.timeout, Hurried: f.hurried, Suspects: f.suspects, Definitive: f.Err != nil && (f.Outcome == NotFound || f.Outcome == Permanent)}
+		res = &flight.Result{Err: f.Err, Timeout: f.timeout, Deadline: f.deadline, Hurried: f.hurried, Suspects: f.suspects}
+		res.Definitive = f.Err != nil && (f.Outcome == NotFound || f.Outcome == Permanent)
 	}
 	res.Fetched, res.Batch = f.Outcome != "" && f.Outcome != Abandoned, j.call.Batch
 	j.tagResult(res)
