@@ -119,8 +119,8 @@ func (c *Cache) start(open func(store.Events) store.Store) {
 // ends if the fetch is far past its usual time, or if too many fetches are going
 // on with nobody waiting. What it returns after that is dropped.
 //
-// There is one exception, for the pooled contexts of web frameworks. If ctx is or
-// holds one, such as a *gin.Context or a *fasthttp.RequestCtx, nothing runs in
+// There is one exception, for the pooled contexts of web frameworks. If ctx is, wraps
+// or holds one, such as a *gin.Context or a *fasthttp.RequestCtx, nothing runs in
 // the background, whatever the options. When the call returns, its fetch is
 // cancelled, and the result is neither stored nor given to other callers.
 //

@@ -76,7 +76,7 @@ func TestSetTTLIsJitteredForEachID(t *testing.T) {
 		}, corral.Pace{})
 		require.NoError(t, err)
 		var minutes []float64
-		for id := range upTo(200) {
+		for id := range 200 {
 			minutes = append(minutes, f.lifetime(idKey(id)).Minutes())
 		}
 		assert.InDelta(t, 88, slices.Min(minutes), 3)
