@@ -26,7 +26,7 @@ type routes struct {
 	cluster *redis.ClusterClient
 	ring    *redis.Ring
 
-	mixesShards bool // the client puts lone commands for several shards in one pipeline
+	mixesShards bool // the client can make a lone command for one shard wait for another shard
 
 	whole    *Shard // the only shard, or that of keys which have none just now
 	replicas bool   // reads may go to replicas
@@ -51,6 +51,8 @@ func (t *Transport) initRoutes() {
 		t.single, options = client, client.Options()
 	case *redis.ClusterClient:
 		t.cluster, t.replicas, t.tried = client, client.Options().ReadOnly, make(chan struct{})
+		// Before 9.24, lone commands wait until a node that is chosen at random has answered COMMAND.
+		t.mixesShards = t.mixesShards || redis.Version() < "9.24"
 	case *redis.Ring:
 		t.ring = client
 		for _, node := range client.GetShardClients() {

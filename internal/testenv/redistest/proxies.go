@@ -17,7 +17,7 @@ import (
 )
 
 // startProxy runs a program whose last argument is a file with conf, until it listens on addr.
-func startProxy(t testing.TB, addr, conf, ready string, command ...string) {
+func startProxy(t testing.TB, addr, conf, ready string, command ...string) error {
 	t.Helper()
 	path, file := testenv.Program(t, command[0]), filepath.Join(t.TempDir(), "proxy.conf")
 	err := os.WriteFile(file, []byte(conf), 0o600)
@@ -33,9 +33,7 @@ func startProxy(t testing.TB, addr, conf, ready string, command ...string) {
 			return conn.Close()
 		})
 	}
-	if err != nil {
-		t.Fatalf("redistest: start %s: %v", command[0], err)
-	}
+	return err
 }
 
 // freePort is for nutcracker, which does not say when it has its ports, and so cannot find out for itself.
@@ -52,9 +50,21 @@ func freePort(t testing.TB) string {
 func HAProxy(t testing.TB) *Server {
 	t.Helper()
 	s := own(t, "haproxy", false, (*builder).replicated)
-	addr := "127.0.0.1:" + freePort(t)
-	s.options.Addrs = []string{addr}
-	startProxy(t, addr, fmt.Sprintf(`listen redis
+	if err := testenv.OnFreePort(func(port int) error {
+		addr := "127.0.0.1:" + strconv.Itoa(port)
+		s.options.Addrs = []string{addr}
+		conf := fmt.Sprintf(haproxyConf, addr, s.masters[0].Addr(), s.replicas[0].Addr())
+		return startProxy(t, addr, conf, `Server redis/second is DOWN`, "haproxy", "-db", "-f")
+	}); err != nil {
+		t.Fatalf("redistest: start haproxy: %v", err)
+	}
+	return s
+}
+
+// Without noreuseport, two of them could share a port.
+const haproxyConf = `global
+  noreuseport
+listen redis
   bind %s
   mode tcp
   timeout connect 5s
@@ -67,9 +77,7 @@ func HAProxy(t testing.TB) *Server {
   default-server check inter 20ms fall 1 rise 1
   server first %s
   server second %s
-`, addr, s.masters[0].Addr(), s.replicas[0].Addr()), `Server redis/second is DOWN`, "haproxy", "-db", "-f")
-	return s
-}
+`
 
 // Twemproxy starts nutcracker before two servers, with more lines for its pool's configuration.
 func Twemproxy(t testing.TB, settings string) *Server {
@@ -81,8 +89,10 @@ func Twemproxy(t testing.TB, settings string) *Server {
 	s.options.Addrs = []string{addr}
 	conf := fmt.Sprintf("pool:\n  listen: %s\n  redis: true\n  %s\n  servers:\n   - %s:1 first\n   - %s:1 second\n",
 		addr, settings, s.masters[0].Addr(), s.masters[1].Addr())
-	startProxy(t, addr, conf, `started on pid`,
-		"nutcracker", "--output", "/dev/stderr", "--stats-addr", "127.0.0.1", "--stats-port", freePort(t), "--conf-file")
+	if err := startProxy(t, addr, conf, `started on pid`,
+		"nutcracker", "--output", "/dev/stderr", "--stats-addr", "127.0.0.1", "--stats-port", freePort(t), "--conf-file"); err != nil {
+		t.Fatalf("redistest: start nutcracker: %v", err)
+	}
 	return s
 }
 
