@@ -19,9 +19,6 @@ import (
 func documentedACL(t *testing.T) (base, forCluster string) {
 	lines := regexp.MustCompile(`(?m)^ACL SETUSER .*`).FindAllString(readPage(t, "../../docs/servers.md"), -1)
 	require.Len(t, lines, 2)
-	if !redistest.HasGoRedis(t, 24) {
-		lines[1] += " +command" // as the page says
-	}
 	return lines[0], lines[1]
 }
 
