@@ -10,10 +10,12 @@ import (
 
 // This file is for the fetch of a confined call, which ends when its caller leaves.
 
-// pastPatience reports whether the job's fetch has taken far longer than its entry's did.
+// pastPatience reports whether the job's fetch has run into its caller's deadline, and taken
+// far longer than its entry's did. A caller who left for another reason shows nothing of the origin.
 func (j *job) pastPatience() bool {
 	patience := new(budget.Usual).Patience(j.tasks[0].Seen.Delta, 0)
-	return !j.call.Batch && patience > 0 && time.Since(j.running.began) >= patience
+	expired := !j.call.Deadline.IsZero() && time.Until(j.call.Deadline) <= 0
+	return expired && !j.call.Batch && patience > 0 && time.Since(j.running.began) >= patience
 }
 
 // nearDeadline reports whether err may be due to the caller's deadline, though that has
