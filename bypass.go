@@ -7,6 +7,7 @@ import (
 	"sync/atomic"
 
 	"github.com/corralcache/corral/internal/lease"
+	"github.com/corralcache/corral/internal/request"
 )
 
 // Bypass returns a context under which reads go round every Cache. Such a read calls its
@@ -17,6 +18,9 @@ import (
 // Writes work as ever, and [WithFetchLimit] and [WithFleetRate] apply. So Bypass can
 // turn the cache off in an emergency, or for the share of requests that a flag chooses.
 // [WithFetchTimeout] bounds only the wait for those limits, so give ctx a deadline.
+//
+// Middleware may put this context, or that of a [Cache.Transaction] or a fetch, in the
+// request. It then holds also for a handler that passes gin's or Fiber's own context.
 func Bypass(ctx context.Context) context.Context {
 	if ctx == nil {
 		return nil // the call that it is given to says so
@@ -39,14 +43,26 @@ func withScope(ctx context.Context, s scope) context.Context {
 	if !anyScope.Load() {
 		anyScope.Store(true)
 	}
-	return context.WithValue(ctx, scopeKey{}, s)
+	return context.WithValue(withRequest(ctx), scopeKey{}, s)
 }
 
 func scopeOf(ctx context.Context) (s scope) {
 	if anyScope.Load() {
-		s, _ = ctx.Value(scopeKey{}).(scope)
+		s, _ = request.Value(ctx, scopeKey{}).(scope)
 	}
 	return s
+}
+
+// withRequest gives a router's context the values of the request's, if middleware has put
+// a scope there. The user's functions need what came with it, such as the database's transaction.
+func withRequest(ctx context.Context) context.Context {
+	if !anyScope.Load() {
+		return ctx
+	}
+	if behind := request.Behind(ctx); behind != nil && uncached(behind) {
+		return request.Join(ctx, behind)
+	}
+	return ctx
 }
 
 // uncached reports whether reads under ctx are to go round the cache.
@@ -72,7 +88,7 @@ func (o *origin[T]) fetchUncached(ctx context.Context, rs []*reading[T]) {
 				ids[i], keys[i] = r.id, r.key
 			}
 			u.Key, u.Keys, u.Function = some[0].key, len(some), o.Bind(ids, keys)
-			fetched = o.c.fetches.FetchUncached(ctx, u)
+			fetched = o.c.fetches.FetchUncached(withRequest(ctx), u)
 		}
 		for i, r := range some {
 			if fetched.Err == nil {
@@ -87,8 +103,30 @@ func (o *origin[T]) fetchUncached(ctx context.Context, rs []*reading[T]) {
 	}
 }
 
-// fetchOneUncached is a whole uncached read of one key.
-func (o *origin[T]) fetchOneUncached(ctx context.Context, r reading[T]) (T, error) {
-	o.fetchUncached(ctx, []*reading[T]{&r})
+// serveUncached is a whole read under a scope. It gives each of rs a value or an error.
+func (o *origin[T]) serveUncached(ctx context.Context, rs []*reading[T]) {
+	for open := o.readHits(ctx, rs); len(open) > 0; open = o.pastExpireAt(rs) {
+		o.fetchUncached(ctx, open)
+	}
+	for _, r := range rs {
+		if r.servable() && !r.missed {
+			o.served(ctx, r)
+		}
+	}
+}
+
+// pastExpireAt returns the hits whose ExpireAt has come.
+func (k *call[T]) pastExpireAt(rs []*reading[T]) (expired []*reading[T]) {
+	now := k.c.clock.Now()
+	for _, r := range rs {
+		if r.entry.NotAfter != 0 && now >= r.entry.NotAfter {
+			expired = append(expired, r)
+		}
+	}
+	return expired
+}
+
+func (o *origin[T]) serveOneUncached(ctx context.Context, r reading[T]) (T, error) {
+	o.serveUncached(ctx, []*reading[T]{&r})
 	return r.value, r.err
 }

@@ -146,7 +146,7 @@ func GetOrFetch[T any](ctx context.Context, c *Cache, key string, ttl time.Durat
 
 	r := reading[T]{key: key}
 	if direct {
-		return k.withOrigin(fetchOne(fetch)).fetchOneUncached(ctx, r)
+		return k.withOrigin(fetchOne(fetch)).serveOneUncached(ctx, r)
 	}
 	if b := k.read(ctx, &r, kept, now); k.needsOrigin(&r) {
 		r = k.withOrigin(fetchOne(fetch)).serveOne(ctx, b, r)
@@ -164,14 +164,19 @@ func Get[T any](ctx context.Context, c *Cache, key string, opts ...EntryOption) 
 		return value, false, err
 	}
 	r := reading[T]{key: key, readErr: ctx.Err()}
-	if r.readErr == nil && uncached(ctx) {
-		return value, false, nil
-	}
-	if kept, now := c.localCopy(ctx, key); r.readErr == nil && !k.readLocal(&r, kept, now) {
+	direct := uncached(ctx)
+	switch kept, now := c.localCopy(ctx, key); {
+	case r.readErr != nil:
+	case direct:
+		r = k.readHit(ctx, r)
+	case !k.readLocal(&r, kept, now):
 		k.readOne(ctx, &budget.Budget{}, &r) // with no fetch to keep time for
 	}
 	if r.readErr != nil && !errors.Is(r.readErr, store.ErrPending) {
 		return value, false, c.storeError("get", r.readErr)
+	}
+	if direct && r.freshness != lease.Fresh {
+		return value, false, nil // which is not counted as a miss
 	}
 	if r.freshness != lease.Fresh {
 		r.reset()

@@ -52,9 +52,9 @@ func (k *call[T]) learn(b *budget.Budget, r *reading[T], asked entry.Time) {
 	}
 }
 
-// limitRead returns the context for a read of Redis. Pass it to budget.End afterwards.
-func (c *Cache) limitRead(ctx context.Context, b *budget.Budget) context.Context {
-	if until := b.ReadEnd(); !until.IsZero() && c.redis != nil {
+// limit returns the context for a wait for Redis that ends at until, unless that is zero. Pass it to budget.End afterwards.
+func (c *Cache) limit(ctx context.Context, until time.Time) context.Context {
+	if !until.IsZero() && c.redis != nil {
 		return budget.Limit(ctx, until)
 	}
 	return ctx

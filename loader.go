@@ -111,7 +111,7 @@ func (l *Loader[K, T]) Get(ctx context.Context, id K) (value T, err error) {
 	o, r := l.origin, reading[T]{key: key}
 	if uncached(ctx) {
 		r.id = new(id)
-		return o.fetchOneUncached(ctx, r)
+		return o.serveOneUncached(ctx, r)
 	}
 	kept, now := o.c.localCopy(ctx, key)
 	if b := o.read(ctx, &r, kept, now); o.needsOrigin(&r) {

@@ -64,7 +64,7 @@ func getMany[K comparable, T any](ctx context.Context, o *origin[T], ids []K, ke
 	var open []*reading[T]
 	out := &results[K, T]{origin: o, values: make(map[K]T, len(rs)), missing: len(rs)}
 	if uncached(ctx) {
-		o.fetchUncached(ctx, rs)
+		o.serveUncached(ctx, rs)
 		for _, r := range rs {
 			out.take(r)
 		}

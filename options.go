@@ -41,21 +41,21 @@ type config struct {
 }
 
 type settings struct {
-	jitter, beta, verified float64
-	ageWindow, ageExponent float64
-	fetchTimeout           time.Duration
-	revalidate, ifError    time.Duration
-	softTimeout            time.Duration
-	notFound               error
-	notFoundTTL            time.Duration
-	codec                  Codec
-	tagger                 tagger // of WithTags
-	tiers                  []Tier // nil unless TTLs are adaptive
-	hotRate, maxBatch      int
-	version                uint16
-	inline, inlineGiven    bool
-	shared                 bool
-	earlyExpiry, tuned     bool
+	jitter, beta, verified  float64
+	ageWindow, ageExponent  float64
+	fetchTimeout            time.Duration
+	revalidate, ifError     time.Duration
+	softTimeout             time.Duration
+	notFound                error
+	notFoundTTL             time.Duration
+	codec                   Codec
+	tagger                  tagger // of WithTags
+	tiers                   []Tier // nil unless TTLs are adaptive
+	hotRate, maxBatch       int
+	version                 uint16
+	inline, inlineGiven     bool
+	shared, transactionHits bool
+	earlyExpiry, tuned      bool
 }
 
 // A Codec turns values into bytes and back. Marshal is given a value of the

@@ -126,7 +126,7 @@ func (k *call[T]) read(ctx context.Context, r *reading[T], kept *local.Copy, now
 // readOne reads one key from Redis, for as long as b allows.
 func (k *call[T]) readOne(ctx context.Context, b *budget.Budget, r *reading[T]) {
 	c, asked := k.c, k.c.clock.Now()
-	limited := c.limitRead(ctx, b)
+	limited := c.limit(ctx, b.ReadEnd())
 	r.began = c.fetches.Flights.Stamp()
 	ticket := c.localTicket(limited)
 	k.note(limited, r, c.store.Read(limited, r.key), "")
@@ -157,7 +157,7 @@ func (k *call[T]) readRedis(ctx context.Context, b *budget.Budget, rs []*reading
 	}
 	k.begin(ctx, b, rs[0].key)
 	asked := k.c.clock.Now()
-	limited := k.c.limitRead(ctx, b)
+	limited := k.c.limit(ctx, b.ReadEnd())
 	ticket := k.c.localTicket(limited)
 	k.look(limited, rs)
 	budget.End(limited)

@@ -84,7 +84,7 @@ func (o *origin[T]) caller(ctx context.Context) (c lease.Call, end func()) {
 		Done: ctx.Done(), Parent: o.c.fetches.Enclosing(ctx),
 	}
 	c.Deadline, _ = ctx.Deadline()
-	kept, pooled, release := request.Keep(ctx)
+	kept, pooled, release := request.Keep(withRequest(ctx))
 	c.Ctx, end = kept, release
 	if o.awaitEnd != nil {
 		end = func() { o.awaitEnd(); release() }

@@ -48,7 +48,7 @@ func (c *Cache) Take(ctx context.Context, key string, ttl time.Duration, dst any
 
 	r := reading[codec.Untyped]{key: key}
 	if uncached(ctx) {
-		r.value, r.err = k.withOrigin(fetchOne(d.filledBy(fill))).fetchOneUncached(ctx, r)
+		r.value, r.err = k.withOrigin(fetchOne(d.filledBy(fill))).serveOneUncached(ctx, r)
 	} else {
 		kept, now := c.localCopy(ctx, key)
 		if b := k.read(ctx, &r, kept, now); k.needsOrigin(&r) {

@@ -4,6 +4,8 @@ import (
 	"context"
 	"errors"
 	"fmt"
+	"maps"
+	"sync"
 	"sync/atomic"
 	"testing"
 	"time"
@@ -75,7 +77,7 @@ func TestTransactionWritesAtOnceAndAtItsEnd(t *testing.T) {
 					run()
 				}
 				assert.Equal(t, want, got)
-				if ending == "cancel" { // it waits only briefly
+				if ending == "cancel" { // it does not wait
 					eventually(t, func() bool { e := f.stored(key); return e.Outdated || e.Kind == entry.Blank })
 				}
 				assert.Equal(t, "new", get(t, reader, key, day, fetchOf("new")), key)
@@ -231,19 +233,105 @@ func TestTransactionReturnsOnlyItsFunctionsError(t *testing.T) {
 	})
 }
 
-func TestTransactionReturnsSoonAfterItsDeadline(t *testing.T) {
+func TestTransactionReturnsByItsDeadline(t *testing.T) {
+	const deadline = 300 * time.Millisecond
+	for work, want := range map[time.Duration]time.Duration{0: deadline / 3, 280 * time.Millisecond: 290 * time.Millisecond, deadline: deadline} {
+		inBubble(t, func(t *testing.T, f *fleet) {
+			c, tp := f.tapped()
+			reader := f.instance()
+			ctx, cancel := context.WithTimeout(bg, deadline)
+			defer cancel()
+			began := time.Now()
+			require.NoError(t, c.Transaction(ctx, func(ctx context.Context) error {
+				require.NoError(t, errors.Join(c.Delete(ctx, "k"), c.DeletePrefix(ctx, "p:")))
+				tp.set(slowBy(400 * time.Millisecond))
+				time.Sleep(work)
+				get(t, reader, "k", day, fetchOf("old"))
+				get(t, reader, "p:1", day, fetchOf("old"))
+				return nil
+			}))
+			assert.Equal(t, want, time.Since(began))
+			pass(500 * time.Millisecond) // the old value would last for 1 s
+			assert.Equal(t, "new", get(t, reader, "k", day, fetchOf("new")))
+			pass(time.Minute)
+			assert.Equal(t, "new", get(t, reader, "p:1", day, fetchOf("new")))
+		})
+	}
+}
+
+func TestSlowWritesLeaveTimeForTheCommit(t *testing.T) {
+	ways := maps.Clone(writes)
+	ways["DeleteTags"] = func(ctx context.Context, c *corral.Cache, key string) error { return c.DeleteTags(ctx, key) }
+	ways["Refresh"] = func(ctx context.Context, c *corral.Cache, key string) error {
+		return corral.Refresh(ctx, c, key, day, fetchOf("own"))
+	}
+	ways["WithoutCancel"] = func(ctx context.Context, c *corral.Cache, key string) error {
+		return c.Delete(context.WithoutCancel(ctx), key)
+	}
+	ways["in a savepoint"] = func(ctx context.Context, c *corral.Cache, key string) error {
+		return c.Transaction(context.WithoutCancel(ctx), func(ctx context.Context) error { return c.Delete(ctx, key) })
+	}
+	keys := []string{"a", "b", "c"}
+	for name, write := range ways {
+		t.Run(name, func(t *testing.T) {
+			inBubble(t, func(t *testing.T, f *fleet) {
+				c, tp := f.tapped()
+				reader := f.instance()
+				for _, key := range keys {
+					get(t, reader, key, day, taggedFetch("old", key))
+				}
+				tp.set(slowBy(120 * time.Millisecond))
+				ctx, cancel := context.WithTimeout(bg, 300*time.Millisecond)
+				defer cancel()
+				began := time.Now()
+				require.NoError(t, c.Transaction(ctx, func(ctx context.Context) error {
+					for _, key := range keys {
+						require.ErrorContains(t, write(ctx, c, key), "no more time to wait for Redis")
+					}
+					return ctx.Err()
+				}))
+				assert.Equal(t, 100*time.Millisecond, time.Since(began))
+				assert.Contains(t, f.log.String(), "no more time")
+				assert.Equal(t, "new", get(t, c, "a", day, fetchOf("new")), "its own reads wait for the writes")
+				pass(time.Second)
+				for _, key := range keys {
+					assert.Equal(t, "new", get(t, reader, key, day, fetchOf("new")), key)
+				}
+			})
+		})
+	}
+}
+
+func taggedFetch(value, tag string) func(context.Context) (string, error) {
+	return func(ctx context.Context) (string, error) {
+		corral.Tag(ctx, tag)
+		return value, nil
+	}
+}
+
+func TestOnlyWaitingUsesUpATransactionsThird(t *testing.T) {
 	inBubble(t, func(t *testing.T, f *fleet) {
 		c, tp := f.tapped()
-		ctx, cancel := context.WithTimeout(bg, 200*time.Millisecond)
+		require.NoError(t, c.Transaction(bg, func(ctx context.Context) error { return c.Delete(ctx, "first") })) // it learns the server
+		tp.set(slowBy(100 * time.Millisecond))
+		ctx, cancel := context.WithTimeout(bg, 3*time.Second)
 		defer cancel()
-		began := time.Now()
 		require.NoError(t, c.Transaction(ctx, func(ctx context.Context) error {
-			defer tp.set(slowBy(5 * time.Second))
-			return errors.Join(c.Delete(ctx, "k"), c.DeletePrefix(ctx, "p"))
+			time.Sleep(1100 * time.Millisecond)
+			var together sync.WaitGroup
+			for i := range 30 {
+				together.Go(func() { assert.NoError(t, c.Delete(ctx, fmt.Sprint(i))) })
+			}
+			together.Wait()
+			return c.Delete(ctx, "last")
 		}))
-		assert.Equal(t, 300*time.Millisecond, time.Since(began))
-		tp.set(nil)
-		pass(time.Minute)
+
+		require.NoError(t, c.Transaction(bg, func(outer context.Context) error {
+			ctx, cancel := context.WithTimeout(outer, 150*time.Millisecond)
+			defer cancel()
+			require.Error(t, c.Transaction(ctx, func(ctx context.Context) error { return c.Delete(ctx, "inner") }))
+			return c.Delete(outer, "outer") // which has no deadline
+		}))
 	})
 }
 

@@ -8,6 +8,7 @@ import (
 	"reflect"
 	"time"
 
+	"github.com/corralcache/corral/internal/budget"
 	"github.com/corralcache/corral/internal/codec"
 	"github.com/corralcache/corral/internal/entry"
 	"github.com/corralcache/corral/internal/store"
@@ -115,7 +116,7 @@ func (c *Cache) Expire(ctx context.Context, keys ...string) error {
 	return c.invalidate(ctx, keys, store.Outdate)
 }
 
-func (c *Cache) invalidate(ctx context.Context, keys []string, action store.Action) error {
+func (c *Cache) invalidate(ctx context.Context, keys []string, action store.Action) (err error) {
 	if err := c.usable(ctx); err != nil {
 		return err
 	}
@@ -125,13 +126,18 @@ func (c *Cache) invalidate(ctx context.Context, keys []string, action store.Acti
 		}
 	}
 	how := store.Invalidation{Action: action}
-	if scopeOf(ctx).transaction.addKeys(c, keys, action) {
+	t := scopeOf(ctx).transaction
+	if t.addKeys(c, keys, action) {
 		how.Hold = c.marks.length()
 	}
-	return c.invalidateNow(ctx, keys, how)
+	t.wait(forWrites, func(until time.Time) { err = c.invalidateNow(ctx, until, keys, how) })
+	return err
 }
 
-func (c *Cache) invalidateNow(ctx context.Context, keys []string, how store.Invalidation) error {
+var errNoTimeLeft = fmt.Errorf("the transaction has no more time to wait for Redis, and the write goes on: %w", context.DeadlineExceeded)
+
+// invalidateNow waits for Redis for as long as ctx and until allow.
+func (c *Cache) invalidateNow(ctx context.Context, until time.Time, keys []string, how store.Invalidation) error {
 	operation := "delete"
 	if how.Action == store.Outdate {
 		operation = "expire"
@@ -140,7 +146,13 @@ func (c *Cache) invalidateNow(ctx context.Context, keys []string, how store.Inva
 		c.hot.drop(keys)
 		c.fetches.Flights.Revoke(keys)
 	}
-	return c.written(ctx, operation, keys, c.store.Invalidate(ctx, keys, how))
+	limited := c.limit(ctx, until)
+	defer budget.End(limited)
+	err := c.store.Invalidate(limited, keys, how)
+	if errors.Is(err, context.DeadlineExceeded) && limited.Err() != nil && ctx.Err() == nil {
+		err = errNoTimeLeft
+	}
+	return c.written(ctx, operation, keys, err)
 }
 
 // written returns the error of a write of keys. The store has evicted their local

@@ -22,6 +22,7 @@ const (
 type Budget struct {
 	Usual    *Usual
 	Deadline time.Time
+	ReadBy   time.Time // when reads are given up at the latest
 
 	total      time.Duration // from the call's start to its deadline
 	spare      time.Duration // of that, how much may be spent before a fetch
@@ -85,9 +86,9 @@ func (b *Budget) used() time.Duration { return b.total - time.Until(b.Deadline) 
 // ReadEnd returns when a read that begins now is given up.
 func (b *Budget) ReadEnd() time.Time {
 	if b.Deadline.IsZero() {
-		return time.Time{}
+		return b.ReadBy
 	}
-	return b.after(max(b.spare, b.used()+b.grace, min(minRead, b.total/2)))
+	return Earliest(b.ReadBy, b.after(max(b.spare, b.used()+b.grace, min(minRead, b.total/2))))
 }
 
 // ReadTook takes in how long a read has taken. If that was slow, the grace shrinks. And if

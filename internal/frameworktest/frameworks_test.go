@@ -20,6 +20,27 @@ import (
 type request struct {
 	ctx   context.Context // has the user's name under userKey
 	param func() string   // reads the user's name from the router, whenever it is called
+	slot
+}
+
+// A slot is where a framework's middleware finds the request's context, and puts another.
+type slot struct {
+	get  func() context.Context
+	set  func(context.Context)
+	pass func() context.Context // returns what a handler then passes on
+}
+
+// slotIn returns the slot of a framework that has an *http.Request.
+func slotIn(get func() *http.Request, set func(*http.Request), pass func() context.Context) slot {
+	return slot{
+		get:  func() context.Context { return get().Context() },
+		set:  func(ctx context.Context) { set(get().WithContext(ctx)) },
+		pass: pass,
+	}
+}
+
+func plainSlot(r *http.Request) slot {
+	return slotIn(func() *http.Request { return r }, func(next *http.Request) { r = next }, func() context.Context { return r.Context() })
 }
 
 // userKey is a plain string because gin's context has no other kind of key.
@@ -60,6 +81,7 @@ var frameworks = []framework{
 	{name: "Fiber 2's user context", reusesBytes: true, serve: serveFiber2((*fiber2.Ctx).UserContext)},
 	{name: "Fiber 2 as a value", pooled: true, reusesBytes: true, serve: serveFiber2(func(c *fiber2.Ctx) context.Context { return carrying(c.UserContext(), c) })},
 	{name: "Fiber 3", pooled: true, reusesBytes: true, serve: serveFiber3(fiber3.New, func(c fiber3.Ctx) context.Context { return c })},
+	{name: "Fiber 3's fasthttp context", pooled: true, reusesBytes: true, serve: serveFiber3(fiber3.New, func(c fiber3.Ctx) context.Context { return c.RequestCtx() })},
 	{name: "Fiber 3's user context", reusesBytes: true, serve: serveFiber3(fiber3.New, fiber3.Ctx.Context)},
 	{name: "Fiber 3's custom context", pooled: true, reusesBytes: true, serve: serveFiber3(newCustomFiber3, func(c fiber3.Ctx) context.Context { return c })},
 }
@@ -86,7 +108,7 @@ func serveHandler(l net.Listener, h http.Handler) func() error {
 func serveHTTP(l net.Listener, d dispatch) func() error {
 	mux := http.NewServeMux()
 	mux.HandleFunc("/{user}", func(w http.ResponseWriter, r *http.Request) {
-		_, _ = w.Write([]byte(d(r.Header.Get(handlerHeader), request{r.Context(), func() string { return r.PathValue("user") }})))
+		_, _ = w.Write([]byte(d(r.Header.Get(handlerHeader), request{r.Context(), func() string { return r.PathValue("user") }, plainSlot(r)})))
 	})
 	return serveHandler(l, mux)
 }
@@ -96,7 +118,8 @@ func serveGin(contextOf func(*gin.Context) context.Context) func(net.Listener, d
 		router := gin.New()
 		router.GET("/:user", func(c *gin.Context) {
 			c.Set(userKey, c.Param("user"))
-			c.String(http.StatusOK, d(c.GetHeader(handlerHeader), request{contextOf(c), func() string { return c.Param("user") }}))
+			s := slotIn(func() *http.Request { return c.Request }, func(r *http.Request) { c.Request = r }, func() context.Context { return contextOf(c) })
+			c.String(http.StatusOK, d(c.GetHeader(handlerHeader), request{contextOf(c), func() string { return c.Param("user") }, s}))
 		})
 		return serveHandler(l, router)
 	}
@@ -106,7 +129,8 @@ func serveEcho4(contextOf func(echo4.Context) context.Context) func(net.Listener
 	return func(l net.Listener, d dispatch) func() error {
 		router := echo4.New()
 		router.GET("/:user", func(c echo4.Context) error {
-			r := request{contextOf(c), func() string { return c.Param("user") }}
+			s := slotIn(c.Request, c.SetRequest, func() context.Context { return contextOf(c) })
+			r := request{contextOf(c), func() string { return c.Param("user") }, s}
 			return c.String(http.StatusOK, d(c.Request().Header.Get(handlerHeader), r))
 		})
 		return serveHandler(l, router)
@@ -116,7 +140,8 @@ func serveEcho4(contextOf func(echo4.Context) context.Context) func(net.Listener
 func serveEcho5(l net.Listener, d dispatch) func() error {
 	router := echo5.New()
 	router.GET("/:user", func(c *echo5.Context) error {
-		r := request{carrying(c.Request().Context(), c), func() string { return c.Param("user") }}
+		s := slotIn(c.Request, c.SetRequest, func() context.Context { return carrying(c.Request().Context(), c) })
+		r := request{s.pass(), func() string { return c.Param("user") }, s}
 		return c.String(http.StatusOK, d(c.Request().Header.Get(handlerHeader), r))
 	})
 	return serveHandler(l, router)
@@ -126,7 +151,8 @@ func serveIris(contextOf func(iris.Context) context.Context) func(net.Listener, 
 	return func(l net.Listener, d dispatch) func() error {
 		app := iris.New()
 		app.Get("/{user}", func(c iris.Context) {
-			r := request{contextOf(c), func() string { return c.Params().Get("user") }}
+			s := slotIn(c.Request, c.ResetRequest, func() context.Context { return contextOf(c) })
+			r := request{contextOf(c), func() string { return c.Params().Get("user") }, s}
 			_, _ = c.WriteString(d(c.GetHeader(handlerHeader), r))
 		})
 		if err := app.Build(); err != nil {
@@ -145,10 +171,12 @@ func serveFast(l net.Listener, h fasthttp.RequestHandler) func() error {
 func serveFastHTTP(l net.Listener, d dispatch) func() error {
 	return serveFast(l, func(c *fasthttp.RequestCtx) {
 		c.SetUserValue(userKey, string(c.Path()[1:]))
+		var ctx context.Context = c // it has no place for another, so middleware hands that on itself
+		get := func() context.Context { return ctx }
 		c.SetBodyString(d(string(c.Request.Header.Peek(handlerHeader)), request{c, func() string {
 			user := c.Path()[1:]
 			return unsafe.String(unsafe.SliceData(user), len(user)) // as the routers built on it do
-		}}))
+		}, slot{get, func(next context.Context) { ctx = next }, get}}))
 	})
 }
 
@@ -159,7 +187,8 @@ func serveFiber2(contextOf func(*fiber2.Ctx) context.Context) func(net.Listener,
 			user := string(c.Context().Path()[1:])
 			c.Locals(userKey, user)
 			c.SetUserContext(withUser(context.Background(), user))
-			return c.SendString(d(c.Get(handlerHeader), request{contextOf(c), func() string { return c.Params("user") }}))
+			s := slot{c.UserContext, c.SetUserContext, func() context.Context { return contextOf(c) }}
+			return c.SendString(d(c.Get(handlerHeader), request{contextOf(c), func() string { return c.Params("user") }, s}))
 		})
 		return serveFast(l, app.Handler())
 	}
@@ -172,7 +201,8 @@ func serveFiber3(newApp func(...fiber3.Config) *fiber3.App, contextOf func(fiber
 			user := string(c.RequestCtx().Path()[1:])
 			c.Locals(userKey, user)
 			c.SetContext(withUser(context.Background(), user))
-			return c.SendString(d(c.Get(handlerHeader), request{contextOf(c), func() string { return c.Params("user") }}))
+			s := slot{c.Context, c.SetContext, func() context.Context { return contextOf(c) }}
+			return c.SendString(d(c.Get(handlerHeader), request{contextOf(c), func() string { return c.Params("user") }, s}))
 		})
 		return serveFast(l, app.Handler())
 	}

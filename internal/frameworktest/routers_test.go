@@ -118,7 +118,7 @@ func (c requestContext) Value(key any) any { return c.r.Context().Value(key) }
 func (rt router) service(t *testing.T) *service {
 	return newService(t, framework{serve: func(l net.Listener, d dispatch) func() error {
 		return serveHandler(l, rt.route(func(w http.ResponseWriter, r *http.Request) {
-			_, _ = w.Write([]byte(d(r.Header.Get(handlerHeader), request{r.Context(), rt.take(r.Context())})))
+			_, _ = w.Write([]byte(d(r.Header.Get(handlerHeader), request{r.Context(), rt.take(r.Context()), plainSlot(r)})))
 		}))
 	}})
 }

@@ -87,9 +87,15 @@ func (r *running) Value(key any) any {
 	return r.Context.Value(key)
 }
 
+// runningIn returns the fetch that ctx has under key, or nil. Middleware may have put it in the request.
+func runningIn(ctx context.Context, key any) *running {
+	run, _ := request.Value(ctx, key).(*running)
+	return run
+}
+
 // Enclosing returns the fetch of r's that ctx belongs to, if there is one.
 func (r *Runner) Enclosing(ctx context.Context) *flight.Fetch[*Origin] {
-	if run, ok := ctx.Value(r).(*running); ok {
+	if run := runningIn(ctx, r); run != nil {
 		return &run.Fetch
 	}
 	return nil
@@ -97,8 +103,8 @@ func (r *Runner) Enclosing(ctx context.Context) *flight.Fetch[*Origin] {
 
 // ExpireAt sets a time after which the value of ctx's fetch must not be served. The earliest wins.
 func ExpireAt(ctx context.Context, t time.Time) {
-	run, ok := ctx.Value(runningKey{}).(*running)
-	if !ok {
+	run := runningIn(ctx, runningKey{})
+	if run == nil {
 		return
 	}
 	at := int64(max(run.runner.Clock.Now().Add(time.Until(t)), 1))
@@ -111,20 +117,20 @@ func ExpireAt(ctx context.Context, t time.Time) {
 
 // SetTTL chooses the TTL of the values of ctx's fetch. The last wins.
 func SetTTL(ctx context.Context, ttl time.Duration) {
-	if run, ok := ctx.Value(ttlKey{}).(*running); ok {
+	if run := runningIn(ctx, ttlKey{}); run != nil {
 		run.ttl.Store(&ttl)
 	}
 }
 
 // Unsettled reports whether ctx's fetch is of a key that had a mark when it began, or has a tag that has one.
 func Unsettled(ctx context.Context) bool {
-	run, ok := ctx.Value(runningKey{}).(*running)
-	return ok && (run.Unsettled || run.tagsUnsettled(ctx))
+	run := runningIn(ctx, runningKey{})
+	return run != nil && (run.Unsettled || run.tagsUnsettled(ctx))
 }
 
 // ReadProvisional notes that ctx's fetch, if it has one, has been given a provisional value.
 func ReadProvisional(ctx context.Context) {
-	if run, ok := ctx.Value(runningKey{}).(*running); ok {
+	if run := runningIn(ctx, runningKey{}); run != nil {
 		run.derived.Store(true)
 	}
 }

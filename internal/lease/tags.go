@@ -28,7 +28,7 @@ func (t *fetchTags) get() (entry.Tags, error) {
 
 // Tag adds tags to ctx's fetch, if it has one.
 func Tag(ctx context.Context, tags []string) {
-	if run, ok := ctx.Value(runningKey{}).(*running); ok {
+	if run := runningIn(ctx, runningKey{}); run != nil {
 		run.tags.mu.Lock()
 		defer run.tags.mu.Unlock()
 		for _, tag := range tags {
@@ -39,8 +39,8 @@ func Tag(ctx context.Context, tags []string) {
 
 // ReadTagged gives ctx's fetch, if it has one, the tags of a value that it has been given by r's Cache.
 func (r *Runner) ReadTagged(ctx context.Context, tags entry.Tags) {
-	run, ok := ctx.Value(runningKey{}).(*running)
-	if !ok {
+	run := runningIn(ctx, runningKey{})
+	if run == nil {
 		return
 	}
 	if run.runner != r { // its tags' keys may be others

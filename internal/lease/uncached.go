@@ -5,6 +5,7 @@ import (
 	"time"
 
 	"github.com/corralcache/corral/internal/limit"
+	"github.com/corralcache/corral/internal/request"
 )
 
 // An Uncached is a fetch that has no flight and no lease, and that nobody shares.
@@ -41,17 +42,17 @@ func (r *Runner) FetchUncached(ctx context.Context, u Uncached) (f Fetched) {
 		}
 		r.Reporter.FetchEnded(ctx, report, &f, time.Since(began))
 	}()
-	if ctx.Value(ttlKey{}) != nil {
-		return u.Function(context.WithValue(ctx, ttlKey{}, nil)) // its TTL is not that of the fetch around it
+	if runningIn(ctx, ttlKey{}) != nil {
+		return u.Function(context.WithValue(ctx, ttlKey{}, false)) // its TTL is not that of the fetch around it
 	}
 	return u.Function(ctx)
 }
 
 // admit waits until ticket may start.
 func (r *Runner) admit(ctx context.Context, ticket *limit.Ticket[task], wake <-chan struct{}, key string) (err error) {
-	request := limit.Request{Needed: true, Nested: ctx.Value(admittedKey{r}) != nil || r.Enclosing(ctx) != nil}
+	nested := request.Value(ctx, admittedKey{r}) != nil || r.Enclosing(ctx) != nil
 	for patience := time.After(ticket.Patience); ; {
-		switch r.Queue.Poll(ticket, request, err != nil) {
+		switch r.Queue.Poll(ticket, limit.Request{Needed: true, Nested: nested}, err != nil) {
 		case limit.Started:
 			return nil
 		case limit.Waiting:

@@ -12,9 +12,6 @@ import (
 	"slices"
 )
 
-// ginKey is gin.ContextKey, for which a *gin.Context returns itself.
-const ginKey = "_gin-gonic/gin/contextkey"
-
 // Keep returns a context with ctx's values and without its cancellation, for work that may
 // outlive a call. end must be called before the call returns. What the work sees after that depends on ctx:
 //
