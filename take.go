@@ -16,8 +16,9 @@ import (
 // may be the message itself.
 //
 // Unlike a fetch, fill has always ended when Take returns, so it may use anything of the
-// request. But other callers get its result, so it must not read uncommitted rows. It may
-// run on another goroutine. Give [SetTTL], [ExpireAt] and [Tag] the context that it gets.
+// request. But other callers get its result, so outside a [Cache.Transaction] it must not read
+// uncommitted rows or an older snapshot. It may run on another goroutine.
+// Give [SetTTL], [ExpireAt] and [Tag] the context that it gets.
 //
 // That context ends when ctx does. The result is then dropped, and the fill of another
 // caller takes over. So nothing runs in the background, whatever the options, and a fill

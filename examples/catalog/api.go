@@ -32,6 +32,7 @@ func (a api) handler() http.Handler {
 	mux.Handle("GET /products/{id}", respond(a.timeout, a.get))
 	mux.Handle("GET /products", respond(a.timeout, a.list))
 	mux.Handle("PUT /products/{id}", respond(a.timeout, a.put))
+	mux.Handle("POST /orders", respond(a.timeout, a.order))
 	return mux
 }
 
@@ -44,17 +45,19 @@ func (a api) get(ctx context.Context, r *http.Request) (product, error) {
 }
 
 func (a api) list(ctx context.Context, r *http.Request) (map[int64]product, error) {
-	var ids []int64
-	for text := range strings.SplitSeq(r.URL.Query().Get("ids"), ",") {
-		id, err := parseID(text)
-		if err != nil {
-			return nil, err
-		}
-		if ids = append(ids, id); len(ids) > maxIDs {
-			return nil, fmt.Errorf("%w: more than %d ids", errBadRequest, maxIDs)
-		}
+	ids, err := parseIDs(r)
+	if err != nil {
+		return nil, err
 	}
 	return a.catalog.products.GetMany(ctx, ids)
+}
+
+func (a api) order(ctx context.Context, r *http.Request) (order, error) {
+	ids, err := parseIDs(r)
+	if err != nil {
+		return order{}, err
+	}
+	return a.catalog.order(ctx, ids)
 }
 
 func (a api) put(ctx context.Context, r *http.Request) (p product, err error) {
@@ -68,6 +71,19 @@ func (a api) put(ctx context.Context, r *http.Request) (p product, err error) {
 		return p, fmt.Errorf("%w: a product needs a name without NULs, and a price of 0 or more", errBadRequest)
 	}
 	return p, a.catalog.save(ctx, p)
+}
+
+func parseIDs(r *http.Request) (ids []int64, err error) {
+	for text := range strings.SplitSeq(r.URL.Query().Get("ids"), ",") {
+		id, err := parseID(text)
+		if err != nil {
+			return nil, err
+		}
+		if ids = append(ids, id); len(ids) > maxIDs {
+			return nil, fmt.Errorf("%w: more than %d ids", errBadRequest, maxIDs)
+		}
+	}
+	return ids, nil
 }
 
 func parseID(text string) (int64, error) {

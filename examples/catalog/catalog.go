@@ -27,7 +27,9 @@ func newCatalog(db database) (catalog, error) {
 	repo := repository{db}
 	products, err := corral.NewBatchLoader(db.cache, productKey, productTTL, repo.products,
 		// Without this, asking for an id that does not exist would always reach the database.
-		corral.WithNotFound(corral.ErrNotFound, 30*time.Second))
+		corral.WithNotFound(corral.ErrNotFound, 30*time.Second),
+		// An order pays the price that the product's page shows, so it needs no query for that.
+		corral.WithTransactionHits(true))
 	return catalog{repo, products}, err
 }
 
@@ -42,6 +44,31 @@ func (c catalog) save(ctx context.Context, p product) error {
 		}
 		return c.repo.recordPrice(ctx, tx, p)
 	})
+}
+
+// order buys one of each product, at the current prices.
+func (c catalog) order(ctx context.Context, ids []int64) (o order, err error) {
+	err = c.repo.db.WithTx(ctx, func(ctx context.Context, tx pgx.Tx) error {
+		if o.ID, err = c.repo.newOrder(ctx, tx); err != nil {
+			return err
+		}
+		products, err := c.products.GetMany(ctx, ids)
+		if err != nil {
+			return err
+		}
+		for _, id := range ids {
+			p, ok := products[id]
+			if !ok {
+				return corral.ErrNotFound
+			}
+			if err := c.repo.addLine(ctx, tx, o.ID, p); err != nil {
+				return err
+			}
+			o.TotalCents += p.PriceCents
+		}
+		return nil
+	})
+	return o, err
 }
 
 // warm caches the newest products. It skips those that are there, so every instance can call it.

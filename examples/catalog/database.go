@@ -20,6 +20,9 @@ type txKey struct{}
 // WithTx runs fn in a transaction. A Delete under fn's context is repeated after the commit or rollback.
 func (db database) WithTx(ctx context.Context, fn func(context.Context, pgx.Tx) error) error {
 	return db.cache.Transaction(ctx, func(ctx context.Context) error {
+		if tx, ok := ctx.Value(txKey{}).(pgx.Tx); ok {
+			return fn(ctx, tx) // an outer WithTx commits it
+		}
 		return pgx.BeginFunc(ctx, db.primary, func(tx pgx.Tx) error {
 			return fn(context.WithValue(ctx, txKey{}, tx), tx)
 		})
@@ -33,7 +36,7 @@ type querier interface {
 // reader chooses where a fetch sends its query.
 func (db database) reader(ctx context.Context) querier {
 	if tx, ok := ctx.Value(txKey{}).(pgx.Tx); ok {
-		return tx // it sees its own writes, and nothing that it reads is cached
+		return tx // it sees its own writes, and a second connection could deadlock the pool
 	}
 	if corral.RecentlyChanged(ctx) {
 		return db.primary // the replica may not have the change yet

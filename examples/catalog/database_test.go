@@ -13,6 +13,7 @@ import (
 
 	"github.com/corralcache/corral"
 	"github.com/corralcache/corral/internal/testenv/netfault"
+	"github.com/corralcache/corral/internal/testenv/pgtest"
 	"github.com/corralcache/corral/internal/testenv/redistest"
 )
 
@@ -74,7 +75,7 @@ func (f replicated) testWriterKilled(t *testing.T) {
 	proxy, err := netfault.Listen(f.pg.addr)
 	require.NoError(t, err)
 	defer proxy.Close()
-	writer := startProcess(t, postgresURL(proxy.Addr()), f.redis.Addr(), "-replica="+f.standby.url, "-replica-lag="+longLag.String())
+	writer := startProcess(t, pgtest.URL(proxy.Addr()), f.redis.Addr(), "-replica="+f.standby.url, "-replica-lag="+longLag.String())
 
 	// The commit waits for the test, and its reply never arrives.
 	committing, commit, never := make(chan struct{}, 1), make(chan struct{}), make(chan struct{})

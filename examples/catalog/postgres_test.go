@@ -2,20 +2,15 @@ package main
 
 import (
 	"context"
-	"fmt"
 	"os"
-	"os/exec"
-	"path/filepath"
-	"regexp"
 	"strconv"
-	"syscall"
 	"testing"
 	"time"
 
 	"github.com/jackc/pgx/v5/pgxpool"
 	"github.com/stretchr/testify/require"
 
-	"github.com/corralcache/corral/internal/testenv"
+	"github.com/corralcache/corral/internal/testenv/pgtest"
 )
 
 // postgres is a server of the test's own, with the schema loaded.
@@ -24,10 +19,8 @@ type postgres struct {
 	pool      *pgxpool.Pool
 }
 
-func postgresURL(addr string) string { return "postgres://test@" + addr + "/postgres?sslmode=disable" }
-
 func startPostgres(t *testing.T) postgres {
-	pg := startServer(t, "initdb", "--no-sync", "--no-locale", "--encoding=UTF8", "--auth=trust", "--username=test")
+	pg := connect(t, pgtest.Start(t))
 	schema, err := os.ReadFile("schema.sql")
 	require.NoError(t, err)
 	pg.exec(t, "CREATE EXTENSION pg_stat_statements; "+string(schema))
@@ -35,7 +28,7 @@ func startPostgres(t *testing.T) postgres {
 }
 
 func (pg postgres) startStandby(t *testing.T) postgres {
-	return startServer(t, "pg_basebackup", "--no-sync", "--checkpoint=fast", "--write-recovery-conf", "--dbname="+pg.url)
+	return connect(t, pgtest.StartStandby(t, pg.addr))
 }
 
 // delay makes a standby apply each commit d after it was made.
@@ -55,44 +48,11 @@ func (pg postgres) await(t *testing.T, sql string, args ...any) {
 	})
 }
 
-// startServer starts a server on the data directory that program makes.
-func startServer(t *testing.T, program string, args ...string) postgres {
-	bin := postgresBin(t)
-	dir, err := os.MkdirTemp("", "catalog") // not t.TempDir, whose parent no other user may enter
+func connect(t *testing.T, addr string) postgres {
+	pool, err := pgxpool.New(t.Context(), pgtest.URL(addr))
 	require.NoError(t, err)
-	t.Cleanup(func() { _ = os.RemoveAll(dir) })
-	command := func(name string, args ...string) *exec.Cmd {
-		cmd := exec.Command(filepath.Join(bin, name), append(args, "-D", dir)...)
-		cmd.Dir = dir
-		confine(t, cmd)
-		return cmd
-	}
-	out, err := command(program, args...).CombinedOutput()
-	require.NoError(t, err, "%s", out)
-
-	var pg postgres
-	require.NoError(t, testenv.OnFreePort(func(port int) error {
-		pg.addr = fmt.Sprintf("127.0.0.1:%d", port)
-		_, err := testenv.StartFor(t, testenv.Server{
-			Cmd:        command("postgres", "-h", "127.0.0.1", "-p", strconv.Itoa(port), "-k", "", "-F", "-c", "shared_preload_libraries=pg_stat_statements"),
-			Ready:      regexp.MustCompile(`ready to accept (?:read.only )?connections`),
-			StopSignal: syscall.SIGQUIT, // unlike SIGKILL, it frees the shared memory
-		})
-		return err
-	}))
-	pg.url = postgresURL(pg.addr)
-	pg.pool, err = pgxpool.New(t.Context(), pg.url)
-	require.NoError(t, err)
-	t.Cleanup(pg.pool.Close)
-	return pg
-}
-
-// postgresBin returns the directory of PostgreSQL's programs, which Debian keeps off PATH.
-func postgresBin(t *testing.T) string {
-	if paths, _ := filepath.Glob("/usr/lib/postgresql/*/bin/initdb"); len(paths) > 0 {
-		return filepath.Dir(paths[len(paths)-1])
-	}
-	return filepath.Dir(testenv.Program(t, "initdb"))
+	t.Cleanup(pool.Close)
+	return postgres{addr, pgtest.URL(addr), pool}
 }
 
 func (pg postgres) exec(t *testing.T, sql string) {
@@ -111,13 +71,13 @@ func (pg postgres) reads(t *testing.T, do func()) (queries, rows int) {
 	return queries, rows
 }
 
-// block holds up every query for products until release is called.
-func (pg postgres) block(t *testing.T) (release func()) {
+// block holds up every query of a table until release is called.
+func (pg postgres) block(t *testing.T, table string) (release func()) {
 	tx, err := pg.pool.Begin(t.Context())
 	require.NoError(t, err)
 	release = func() { _ = tx.Rollback(context.Background()) }
 	t.Cleanup(release)
-	_, err = tx.Exec(t.Context(), "LOCK TABLE products")
+	_, err = tx.Exec(t.Context(), "LOCK TABLE "+table)
 	require.NoError(t, err)
 	return release
 }

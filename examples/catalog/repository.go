@@ -13,6 +13,11 @@ type product struct {
 	PriceCents int64  `json:"price_cents"`
 }
 
+type order struct {
+	ID         int64 `json:"id"`
+	TotalCents int64 `json:"total_cents"`
+}
+
 // repository is the SQL. Where it changes a row, it deletes that row's key.
 type repository struct{ db database }
 
@@ -55,5 +60,15 @@ func (r repository) save(ctx context.Context, tx pgx.Tx, p product) error {
 
 func (r repository) recordPrice(ctx context.Context, tx pgx.Tx, p product) error {
 	_, err := tx.Exec(ctx, "INSERT INTO price_history (product_id, price_cents) VALUES ($1, $2)", p.ID, p.PriceCents)
+	return err
+}
+
+func (r repository) newOrder(ctx context.Context, tx pgx.Tx) (id int64, err error) {
+	err = tx.QueryRow(ctx, "INSERT INTO orders DEFAULT VALUES RETURNING id").Scan(&id)
+	return id, err
+}
+
+func (r repository) addLine(ctx context.Context, tx pgx.Tx, orderID int64, p product) error {
+	_, err := tx.Exec(ctx, "INSERT INTO order_lines (order_id, product_id, price_cents) VALUES ($1, $2, $3)", orderID, p.ID, p.PriceCents)
 	return err
 }

@@ -12,5 +12,16 @@ CREATE TABLE price_history (
     since       timestamptz NOT NULL DEFAULT now()
 );
 
+CREATE TABLE orders (
+    id        bigint GENERATED ALWAYS AS IDENTITY PRIMARY KEY,
+    placed_at timestamptz NOT NULL DEFAULT now()
+);
+
+CREATE TABLE order_lines (
+    order_id    bigint NOT NULL REFERENCES orders,
+    product_id  bigint NOT NULL REFERENCES products,
+    price_cents bigint NOT NULL
+);
+
 INSERT INTO products (id, name, price_cents)
 SELECT n, 'Product ' || n, 100 * n FROM generate_series(1, 100) AS n;

@@ -40,6 +40,7 @@ func TestService(t *testing.T) {
 	t.Run("batch", f.testBatch)
 	t.Run("bad requests", f.testBadRequests)
 	t.Run("trace", f.testTrace)
+	t.Run("orders", f.testOrders)
 	t.Run("shutdown", f.testShutdown)
 	t.Run("Redis stopped", f.testRedisStopped)
 }
@@ -62,7 +63,7 @@ func (f fleet) herd(t *testing.T, path string, want reply) (queries int) {
 	queries, _ = f.pg.reads(t, func() {
 		var wg sync.WaitGroup
 		defer wg.Wait()
-		defer f.pg.block(t)()
+		defer f.pg.block(t, "products")()
 		for _, in := range []instance{f.a, f.b} {
 			before := in.metric(t, coalesced)
 			for range size {
@@ -106,6 +107,29 @@ func (f fleet) testBatch(t *testing.T) {
 	require.Equal(t, 2, rows, "product 2 was cached")
 }
 
+// Every connection is in a transaction, and more transactions wait for one, when the first reads its products.
+func (f fleet) testOrders(t *testing.T) {
+	const connections, orders = 4, 32
+	small := startInstance(t, f.pg, f.redis.Addr(), func(cfg *config) { cfg.databaseURL += fmt.Sprint("&pool_max_conns=", connections) })
+	f.pg.exec(t, "INSERT INTO products VALUES (301, 'Not cached', 5)")
+	for ids, want := range map[string]struct{ total, queries int }{"10,11": {2100, 0}, "10,301": {1005, orders}} {
+		queries, _ := f.pg.reads(t, func() {
+			var wg sync.WaitGroup
+			defer wg.Wait()
+			defer f.pg.block(t, "orders")()
+			for range orders {
+				wg.Go(func() {
+					assert.Contains(t, small.send(http.MethodPost, "/orders?ids="+ids, "").body, fmt.Sprintf(`"total_cents":%d}`, want.total))
+				})
+			}
+			f.pg.await(t, "SELECT count(*) = $1 FROM pg_locks WHERE NOT granted", connections)
+		})
+		require.Equal(t, want.queries, queries, ids)
+	}
+	require.Equal(t, http.StatusNotFound, small.send(http.MethodPost, "/orders?ids=10,998", "").status)
+	f.pg.await(t, "SELECT count(*) = $1 FROM order_lines", 2*2*orders)
+}
+
 func (f fleet) testBadRequests(t *testing.T) {
 	for _, path := range []string{"/products/x", "/products", "/products?ids=1" + strings.Repeat(",1", maxIDs)} {
 		assert.Equal(t, http.StatusBadRequest, f.a.get(path).status, path)
@@ -130,7 +154,7 @@ func (f fleet) testTrace(t *testing.T) {
 func (f fleet) testShutdown(t *testing.T) {
 	leaving := startInstance(t, f.pg, f.redis.Addr())
 	f.pg.exec(t, "INSERT INTO products VALUES (300, 'Last', 5)")
-	release := f.pg.block(t)
+	release := f.pg.block(t, "products")
 	answer, stopped := make(chan reply, 1), make(chan error, 1)
 	go func() { answer <- leaving.get("/products/300") }()
 	eventually(t, "it fetches", func() bool { return leaving.metric(t, `corral_fetches_in_flight{group="product"}`) == 1 })

@@ -2,11 +2,9 @@ package recipes
 
 import (
 	"context"
-	"database/sql"
 	"testing"
 	"time"
 
-	"github.com/DATA-DOG/go-sqlmock"
 	"github.com/stretchr/testify/require"
 
 	"github.com/corralcache/corral"
@@ -15,30 +13,6 @@ import (
 func (d *database) UserID(ctx context.Context, _ string) (string, error) {
 	user, err := d.User(ctx, "1")
 	return user.ID, err
-}
-
-func TestWithTx(t *testing.T) {
-	onBoth(t, func(t *testing.T, cache *corral.Cache) {
-		db, mock, err := sqlmock.New()
-		require.NoError(t, err)
-		rows := newDatabase()
-		users, err := NewUsers(cache, rows)
-		require.NoError(t, err)
-		mock.ExpectBegin()
-		mock.ExpectExec("UPDATE").WithArgs("Augusta", "1").WillReturnResult(sqlmock.NewResult(0, 1))
-		mock.ExpectCommit()
-		mock.ExpectClose()
-
-		require.NoError(t, WithTx(t.Context(), cache, db, func(ctx context.Context, tx *sql.Tx) error {
-			require.NoError(t, SetName(ctx, cache, tx, "1", "Augusta"))
-			gives(t, User{"1", "Ada"})(users.Get(t.Context(), "1")) // another request, before the commit
-			rows.names["1"] = "Augusta"
-			return nil
-		}))
-		gives(t, User{"1", "Augusta"})(users.Get(t.Context(), "1"))
-		require.NoError(t, db.Close())
-		require.NoError(t, mock.ExpectationsWereMet())
-	})
 }
 
 func TestReplicatedUsers(t *testing.T) {
