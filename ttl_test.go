@@ -10,7 +10,7 @@ import (
 	"github.com/stretchr/testify/require"
 
 	"github.com/corralcache/corral"
-	"github.com/corralcache/corral/internal/store"
+	"github.com/corralcache/corral/internal/admin"
 )
 
 func TestReadRatesSpanTheFleet(t *testing.T) {
@@ -75,7 +75,7 @@ func TestEarlyExpiry(t *testing.T) {
 
 func TestTunedTTL(t *testing.T) {
 	inBubble(t, func(t *testing.T, f *fleet) {
-		tuner := store.NewRedis(f.redis, store.Config{Prefix: f.prefix, Timeout: patience})
+		tuner := admin.Open(f.redis, f.prefix, patience)
 		defer tuner.Close()
 		require.NoError(t, tuner.PublishTuned(bg, map[string]time.Duration{"user": time.Minute}, time.Hour))
 		c := f.instance(corral.WithTunedTTL(true), corral.WithJitter(0))

@@ -11,6 +11,7 @@ import (
 	"strings"
 	"time"
 
+	"github.com/corralcache/corral/internal/admin"
 	"github.com/corralcache/corral/internal/redisurl"
 	"github.com/corralcache/corral/internal/store"
 )
@@ -65,8 +66,8 @@ func (f *operatorFlags) parse(args []string, operands ...*string) error {
 
 func usagef(format string, args ...any) error { return usageError{fmt.Errorf(format, args...)} }
 
-// open returns a Store and the function that closes it. It does not wait for Redis.
-func (f *operatorFlags) open() (*store.Redis, func(), error) {
+// open returns the Redis and the function that closes it. It does not wait for Redis.
+func (f *operatorFlags) open() (*admin.Redis, func(), error) {
 	url := cmp.Or(f.redisURL, os.Getenv(redisURLVar))
 	if url == "" {
 		return nil, nil, usagef("give -redis, or set %s", redisURLVar)
@@ -75,17 +76,17 @@ func (f *operatorFlags) open() (*store.Redis, func(), error) {
 	if err != nil {
 		return nil, nil, usageError{err}
 	}
-	s := store.NewRedis(client, store.Config{Prefix: f.prefix, Timeout: f.timeout})
+	s := admin.Open(client, f.prefix, f.timeout)
 	return s, func() {
 		_ = client.Close() // first, which frees whatever waits on a silent server
 		s.Close()
 	}, nil
 }
 
-// explain words an error of the Store for the command line.
+// explain words an error of package admin for the command line.
 func explain(err error) error {
 	switch {
-	case errors.Is(err, store.ErrClusterNode):
+	case errors.Is(err, admin.ErrClusterNode):
 		return usagef("%w: start the URL with redis+cluster:// or rediss+cluster://", err)
 	case errors.Is(err, store.ErrTimeout):
 		return errors.New("no answer from Redis within -timeout")

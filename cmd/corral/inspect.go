@@ -10,9 +10,9 @@ import (
 	"time"
 
 	"github.com/corralcache/corral/cmd/corral/internal/human"
+	"github.com/corralcache/corral/internal/admin"
 	"github.com/corralcache/corral/internal/codec"
 	"github.com/corralcache/corral/internal/entry"
-	"github.com/corralcache/corral/internal/store"
 )
 
 const inspectHelp = `Usage: corral inspect [flags] KEY
@@ -104,7 +104,7 @@ func inspect(ctx context.Context, args []string, stdout, stderr io.Writer) error
 	return nil
 }
 
-func newInspection(key string, d *store.Description, now entry.Time) inspection {
+func newInspection(key string, d *admin.Description, now entry.Time) inspection {
 	e, in := &d.Entry, inspection{Key: key}
 	until := func(t entry.Time) *float64 {
 		if t == 0 {

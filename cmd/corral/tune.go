@@ -13,7 +13,7 @@ import (
 
 	"github.com/corralcache/corral/cmd/corral/internal/human"
 	"github.com/corralcache/corral/cmd/corral/internal/tune"
-	"github.com/corralcache/corral/internal/store"
+	"github.com/corralcache/corral/internal/admin"
 )
 
 const tuneHelp = `Usage: corral tune -prometheus URL [flags]
@@ -32,7 +32,7 @@ type tuner struct {
 	every  time.Duration
 	lapse  time.Duration
 	dryRun bool
-	store  *store.Redis // nil in a dry run
+	store  *admin.Redis // nil in a dry run
 }
 
 // A tuning is the outcome of one round.

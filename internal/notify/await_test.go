@@ -44,7 +44,7 @@ func TestWaitersHearTheirHoldersOnEveryTopology(t *testing.T) {
 		}
 		l.Listen()
 		hears("subscribed")
-		require.NoError(t, sender.AnnounceTuned(bg))
+		require.NoError(t, sender.publish(bg, sender.command(sender.route(sender.home(), nil), TunedChannel, "")))
 		hears("tuned")
 	})
 }

@@ -23,7 +23,7 @@ const (
 	changesChannel    = "corral:changes"    // deletes, sets and ends of awaited leases
 	fillsChannel      = "corral:fills"      // other writes
 	invalidateChannel = "corral:invalidate" // one Redis key, from another program
-	tunedChannel      = "corral:tuned"
+	TunedChannel      = "corral:tuned"
 	beatChannel       = "corral:beat:" // and an instance's ID
 
 	// And a holder. With the hash tag, a client that routes by channel takes them all to one server.

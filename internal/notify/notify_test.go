@@ -81,7 +81,7 @@ func TestWhoHearsWhat(t *testing.T) {
 			{"a", Written, 0}, {"b", Refreshed, 0}, {"c:", Prefix, 0}, {"", Prefix, 0}, {"d", Written, 1}, {"x", Revoked, 1}, {"y", Revoked, 3},
 		}))
 		s.Mini.Publish("app:corral:invalidate", "app:e")
-		require.NoError(t, sender.AnnounceTuned(bg))
+		s.Mini.Publish("app:corral:tuned", "")
 		require.Equal(t, []string{"d", "x"}, waiter.take())
 		time.Sleep(time.Minute) // of heartbeats, which nobody else hears
 

@@ -78,11 +78,6 @@ func (n *Notifier) Sequel(keys []string) *transport.Sequel {
 	return transport.NewSequel(len(keys), "publish", n.home(), string(message))
 }
 
-// AnnounceTuned tells the instances that the tuned TTLs have changed.
-func (n *Notifier) AnnounceTuned(ctx context.Context) error {
-	return n.t.One(ctx, n.command(n.route(n.home(), nil), tunedChannel, "")).Err
-}
-
 // home returns the channel by which the shard of every subscription is chosen on a Ring.
 func (n *Notifier) home() string { return n.cfg.Prefix + changesChannel }
 

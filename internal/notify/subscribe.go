@@ -88,9 +88,9 @@ func (n *Notifier) subscribe(ctx context.Context) error {
 	// Each instance has its own channel for heartbeats, or a fleet of N would
 	// deliver N² of them.
 	beats := beatChannel + strconv.FormatUint(n.id, 36)
-	channels := []string{tunedChannel, beats}
+	channels := []string{TunedChannel, beats}
 	if n.cfg.Local {
-		channels = []string{changesChannel, tunedChannel, beats, fillsChannel, invalidateChannel}
+		channels = []string{changesChannel, TunedChannel, beats, fillsChannel, invalidateChannel}
 	}
 	ctx, cancel := context.WithCancelCause(ctx)
 	defer cancel(nil)
@@ -125,7 +125,7 @@ func (n *Notifier) subscribe(ctx context.Context) error {
 			case beats:
 				n.hearBeat(m.Payload)
 				spawn.Signal(arrived)
-			case tunedChannel:
+			case TunedChannel:
 				n.cfg.Events.Tuned()
 			case invalidateChannel:
 				n.cfg.Events.Changed(strings.TrimPrefix(m.Payload, n.cfg.Prefix))

@@ -95,6 +95,6 @@ func commitCommand(sc *transport.Script, key string, guard uint64, e *entry.Entr
 		if e != nil {
 			value = e.Encode(at.Ahead)
 		}
-		return sc.Args(key, int64(at.Now), field(guard), value, millis(keep))
+		return sc.Args(key, int64(at.Now), field(guard), value, Millis(keep))
 	}))
 }

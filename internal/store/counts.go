@@ -31,13 +31,13 @@ func (s *Redis) AddCounts(ctx context.Context, period int64, counts map[uint64]u
 	for hash, n := range counts {
 		cmds = append(cmds, update(key, "zincrby", n, strconv.FormatUint(hash, 36)))
 		if len(cmds) == 1 { // with the first write, in case this process gets no further
-			cmds = append(cmds, update(key, "pexpire", millis(ttl)))
+			cmds = append(cmds, update(key, "pexpire", Millis(ttl)))
 		}
 	}
 	if err := s.do(ctx, cmds); err != nil || !slices.ContainsFunc(cmds, addedMember) {
 		return err
 	}
-	return s.do(ctx, []transport.Command{update(key, "pexpire", millis(ttl)), update(key, "zremrangebyrank", 0, -top-1)})
+	return s.do(ctx, []transport.Command{update(key, "pexpire", Millis(ttl)), update(key, "zremrangebyrank", 0, -top-1)})
 }
 
 // addedMember reports whether c is a ZINCRBY that made its set larger, or made the set.
@@ -58,7 +58,7 @@ func scoreOf(reply any) float64 {
 // LoadCounts returns the top highest of the fleet's counts for a period. It
 // leaves out the keys read once, which are most keys and none of them hot.
 func (s *Redis) LoadCounts(ctx context.Context, period int64, top int) (map[uint64]uint32, error) {
-	r := s.t.One(ctx, query(s.countsKey(period), "zrevrangebyscore", "+inf", 2, "withscores", "limit", 0, top))
+	r := s.t.One(ctx, Query(s.countsKey(period), "zrevrangebyscore", "+inf", 2, "withscores", "limit", 0, top))
 	flat, _ := r.Val.([]any)
 	counts := make(map[uint64]uint32, len(flat))
 	for len(flat) > 0 {
@@ -87,7 +87,7 @@ const summaryKey = "reads:summary"
 func (s *Redis) LoadSummary(ctx context.Context, interval time.Duration) (data []byte, renew bool, err error) {
 	cmds := []transport.Command{
 		update(s.ownKey(summaryKey), "get"), // with the write, to share its round trip
-		update(s.ownKey("reads:turn"), "set", "", "nx", "px", millis(interval)),
+		update(s.ownKey("reads:turn"), "set", "", "nx", "px", Millis(interval)),
 	}
 	if err := s.do(ctx, cmds); err != nil {
 		return nil, false, err
@@ -98,5 +98,5 @@ func (s *Redis) LoadSummary(ctx context.Context, interval time.Duration) (data [
 
 // SaveSummary replaces the summary of the fleet's counts, for ttl.
 func (s *Redis) SaveSummary(ctx context.Context, data []byte, ttl time.Duration) error {
-	return s.do(ctx, []transport.Command{update(s.ownKey(summaryKey), "set", data, "px", millis(ttl))})
+	return s.do(ctx, []transport.Command{update(s.ownKey(summaryKey), "set", data, "px", Millis(ttl))})
 }

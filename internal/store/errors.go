@@ -8,12 +8,11 @@ import (
 
 // The errors that a Store itself gives.
 var (
-	ErrRevoked     = errors.New("the key was deleted or overwritten meanwhile")
-	ErrPending     = errors.New("a failed write of the key is waiting to be undone")
-	ErrNoScripts   = errors.New("scripts are off")
-	ErrTimeout     = transport.ErrTimeout
-	ErrOpen        = transport.ErrOutage
-	ErrClusterNode = transport.ErrClusterNode
+	ErrRevoked   = errors.New("the key was deleted or overwritten meanwhile")
+	ErrPending   = errors.New("a failed write of the key is waiting to be undone")
+	ErrNoScripts = errors.New("scripts are off")
+	ErrTimeout   = transport.ErrTimeout
+	ErrOpen      = transport.ErrOutage
 
 	errClosed = transport.ErrClosed
 )

@@ -12,14 +12,14 @@ import (
 // maxWaits bounds the set of waits, and so the reply that every sharer reads.
 const maxWaits = 4096
 
-// query returns a read of a Redis key that keeps out of the way of entries.
-func query(key, verb string, args ...any) transport.Command {
+// Query returns a read of a Redis key that keeps out of the way of entries.
+func Query(key, verb string, args ...any) transport.Command {
 	return transport.Command{Key: key, Lane: transport.BulkReads, Args: append([]any{verb, key}, args...)}
 }
 
-// update is query for a write.
+// update is Query for a write.
 func update(key, verb string, args ...any) transport.Command {
-	c := query(key, verb, args...)
+	c := Query(key, verb, args...)
 	c.Lane = transport.BulkWrites
 	return c
 }
@@ -53,7 +53,7 @@ func (s *Redis) Census(ctx context.Context, lapse time.Duration) (int, error) {
 	}); err != nil {
 		return 0, err
 	}
-	cmds := []transport.Command{update(key, "zcard"), update(key, "pexpire", millis(lapse))}
+	cmds := []transport.Command{update(key, "zcard"), update(key, "pexpire", Millis(lapse))}
 	if err := s.do(ctx, cmds); err != nil {
 		return 0, err
 	}
@@ -85,7 +85,7 @@ func (s *Redis) ShareWaits(waits []Wait, ttl time.Duration) ([]Wait, error) {
 	cmds = []transport.Command{
 		update(key, "zrevrangebyscore", "+inf", int64(now), "limit", 0, maxWaits),
 		update(key, "zremrangebyrank", 0, -maxWaits-1),
-		update(key, "pexpire", millis(max(ttl, time.Minute))), // others' waits may last longer than these
+		update(key, "pexpire", Millis(max(ttl, time.Minute))), // others' waits may last longer than these
 	}
 	err = s.do(s.ctx, cmds)
 	members, _ := cmds[0].Val.([]any)

@@ -118,7 +118,7 @@ func (s *Redis) invalidate(keys []string, how Invalidation, insist bool, announc
 			done = append(done, key)
 		}
 		if tag, ok := tagOf(key); ok {
-			state, _ := tagStateIn(cmds[i].Reply) // the script's reply, if there is one
+			state, _ := TagStateIn(cmds[i].Reply) // the script's reply, if there is one
 			s.saw(tag, state)
 			if !transport.ReplyHas(cmds[i].Err, "oom command") {
 				cmds[i].Err = nil // no DEL follows, which would hide the tag's earlier deletions from a fetch under way
@@ -159,6 +159,6 @@ func plainDelete(full string) transport.Command {
 func plainMark(full string, d time.Duration) transport.Command {
 	return transport.Command{Key: full, Lane: transport.Writes, Build: func(at transport.Sending) []any {
 		blank := entry.Entry{Kind: entry.Blank, ID: entry.NewToken(), Unsettled: at.Now.Add(d)}
-		return []any{"set", full, blank.Encode(0), "px", millis(d)}
+		return []any{"set", full, blank.Encode(0), "px", Millis(d)}
 	}}
 }

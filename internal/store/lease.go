@@ -100,9 +100,9 @@ func (s *Redis) claimCommand(c *Claim, first bool, ttl time.Duration) transport.
 		read := c.Read
 		return transport.Command{Key: key, Lane: transport.Writes, Build: func(at transport.Sending) []any {
 			if read {
-				return []any{"set", key, emptyLease(token, ttl, at), "nx", "px", millis(ttl), "get"}
+				return []any{"set", key, emptyLease(token, ttl, at), "nx", "px", Millis(ttl), "get"}
 			}
-			return []any{"set", key, emptyLease(token, ttl, at), "nx", "px", millis(ttl)}
+			return []any{"set", key, emptyLease(token, ttl, at), "nx", "px", Millis(ttl)}
 		}}
 	}
 	seen, refreshOnly, heedBackoff := c.seenID(), c.RefreshOnly, c.HeedBackoff
@@ -111,7 +111,7 @@ func (s *Redis) claimCommand(c *Claim, first bool, ttl time.Duration) transport.
 		if !refreshOnly {
 			blank = emptyLease(token, ttl, at)
 		}
-		return claimScript.Args(key, int64(at.Now), field(token), !first, millis(ttl), seen, blank, heedBackoff)
+		return claimScript.Args(key, int64(at.Now), field(token), !first, Millis(ttl), seen, blank, heedBackoff)
 	})
 }
 
@@ -189,7 +189,7 @@ func (s *Redis) watchLeases(watches []*Watch) (unread []*Watch) {
 			continue
 		}
 		ms, _ := parts[0].(int64)
-		w.Held, r.Val = min(fromMillis(ms), time.Hour), parts[1]
+		w.Held, r.Val = min(FromMillis(ms), time.Hour), parts[1]
 		if stored, _ := r.Val.(string); len(stored) == watchBytes {
 			unread = append(unread, w)
 			continue
@@ -212,7 +212,7 @@ func (s *Redis) Renew(leases []Lease, ttl time.Duration) error {
 	for i, l := range leases {
 		key := s.redisKey(l.Key)
 		cmds[i] = script(renewScript, key, func(at transport.Sending) []any {
-			return renewScript.Args(key, int64(at.Now), field(l.Token), millis(ttl))
+			return renewScript.Args(key, int64(at.Now), field(l.Token), Millis(ttl))
 		})
 	}
 	return s.do(s.ctx, cmds)

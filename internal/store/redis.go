@@ -127,9 +127,6 @@ func (s *Redis) AwaitSubscription(ctx context.Context) { s.notify.AwaitSubscript
 // Heard returns a time up to which every announcement has been passed on.
 func (s *Redis) Heard() entry.Time { return s.notify.Heard() }
 
-// Check reports why Redis cannot be used, in the server's own words.
-func (s *Redis) Check(ctx context.Context) error { return s.t.Check(ctx) }
-
 // Close implements [Store].
 func (s *Redis) Close() (undeleted int) {
 	s.order.close()
@@ -167,13 +164,13 @@ func (s *Redis) do(ctx context.Context, cmds []transport.Command) error {
 	return first
 }
 
-// millis rounds d up to the unit of Redis's TTLs, without overflowing a Duration.
-func millis(d time.Duration) int64 {
+// Millis rounds d up to the unit of Redis's TTLs, without overflowing a Duration.
+func Millis(d time.Duration) int64 {
 	const longest = 250 * 365 * 24 * time.Hour
 	return int64((min(d, longest) + time.Millisecond - 1) / time.Millisecond)
 }
 
-// fromMillis turns a TTL of Redis's into a Duration, which the longest would overflow.
-func fromMillis(ms int64) time.Duration {
-	return time.Duration(min(ms, millis(1<<63-1))) * time.Millisecond
+// FromMillis turns a TTL of Redis's into a Duration, which the longest would overflow.
+func FromMillis(ms int64) time.Duration {
+	return time.Duration(min(ms, Millis(1<<63-1))) * time.Millisecond
 }

@@ -102,7 +102,7 @@ func (s *Redis) setByScript(t *turn, full string, e *entry.Entry, keep time.Dura
 // sendSet stores e if the key has that id, or in any case if it is empty.
 func (s *Redis) sendSet(t *turn, full, id string, e *entry.Entry, keep time.Duration) transport.Reply {
 	c := once(sized(e.Size(), script(setScript, full, func(at transport.Sending) []any {
-		return setScript.Args(full, int64(at.Now), int64(at.Deadline), e.Encode(at.Ahead), millis(keep), id, s.Lag.Microseconds())
+		return setScript.Args(full, int64(at.Now), int64(at.Deadline), e.Encode(at.Ahead), Millis(keep), id, s.Lag.Microseconds())
 	})))
 	if id == "" {
 		return s.run(t.command(c))
@@ -114,7 +114,7 @@ func plainSet(full string, e *entry.Entry, keep time.Duration, ifAbsent bool) tr
 	return once(sized(e.Size(), transport.Command{Key: full, Build: func(at transport.Sending) []any {
 		args := []any{"set", full, e.Encode(at.Ahead)}
 		if keep > 0 {
-			args = append(args, "px", millis(keep))
+			args = append(args, "px", Millis(keep))
 		}
 		if ifAbsent {
 			args = append(args, "nx")

@@ -48,7 +48,7 @@ func (s *Redis) Prolong(keys []Prolonged) {
 	cmds := make([]transport.Command, len(keys))
 	for i, p := range keys {
 		key := s.redisKey(p.Key)
-		cmds[i] = script(prolongScript, key, func(transport.Sending) []any { return prolongScript.Args(key, 0, field(p.ID), millis(p.Keep)) })
+		cmds[i] = script(prolongScript, key, func(transport.Sending) []any { return prolongScript.Args(key, 0, field(p.ID), Millis(p.Keep)) })
 		cmds[i].Optional = true
 	}
 	_ = s.do(s.ctx, cmds) // each has its error
@@ -70,8 +70,8 @@ func (s *Redis) prolongWithoutScripts(keys []Prolonged) {
 	for i := range keys {
 		p := &keys[i]
 		p.Header, p.Err = headerIn(looks[2*i].Reply)
-		if left, ok := looks[2*i+1].Val.(int64); ok && p.Header.ID == p.ID && left >= 0 && left < millis(p.Keep) && !s.t.MayLag() {
-			changes = append(changes, once(amongWrites(s.redisKey(p.Key), "pexpire", millis(p.Keep))))
+		if left, ok := looks[2*i+1].Val.(int64); ok && p.Header.ID == p.ID && left >= 0 && left < Millis(p.Keep) && !s.t.MayLag() {
+			changes = append(changes, once(amongWrites(s.redisKey(p.Key), "pexpire", Millis(p.Keep))))
 		}
 	}
 	_ = s.do(s.ctx, changes) // an ACL without scripts may well refuse this too, and the key then goes as it would have
@@ -118,7 +118,7 @@ func (s *Redis) Replace(writes []Write) {
 
 // amongWrites is query in the lane of the small writes.
 func amongWrites(key, verb string, args ...any) transport.Command {
-	c := query(key, verb, args...)
+	c := Query(key, verb, args...)
 	c.Lane = transport.Writes
 	return c
 }

@@ -64,7 +64,7 @@ func plainTagDelete(full string, unsettled time.Duration) transport.Command {
 		if unsettled > 0 {
 			state.Unsettled = at.Now.Add(unsettled)
 		}
-		return []any{"set", full, state.Encode(), "px", millis(entry.Sum(unsettled, keepTag))}
+		return []any{"set", full, state.Encode(), "px", Millis(entry.Sum(unsettled, keepTag))}
 	}}
 }
 
@@ -83,7 +83,7 @@ func (s *Redis) holdTags(all []*heldTag) {
 	}
 	cmds := make([]transport.Command, len(tags))
 	for i, t := range tags {
-		key, keep := s.tagKey(t.name), millis(t.keep)
+		key, keep := s.tagKey(t.name), Millis(t.keep)
 		cmds[i] = script(holdTagScript, key, func(at transport.Sending) []any {
 			return holdTagScript.Args(key, int64(at.Now), field(entry.NewToken()), keep)
 		})
@@ -116,8 +116,8 @@ func (s *Redis) holdTagsWithoutScripts(tags []*heldTag) {
 	_ = s.do(s.ctx, looks) // each has its error
 	made := map[int]*heldTag{}
 	for i, t := range tags {
-		get, keep := &looks[2*i], millis(t.keep+keepTag) // more than it needs, so that most entries change nothing
-		t.TagState, t.err = tagStateIn(get.Reply)
+		get, keep := &looks[2*i], Millis(t.keep+keepTag) // more than it needs, so that most entries change nothing
+		t.TagState, t.err = TagStateIn(get.Reply)
 		t.earliest = t.Deleted
 		switch left, _ := looks[2*i+1].Val.(int64); {
 		case t.err != nil:
@@ -125,7 +125,7 @@ func (s *Redis) holdTagsWithoutScripts(tags []*heldTag) {
 			t.TagState = entry.TagState{Token: entry.NewToken(), Deleted: s.Now().Add(-keepTag)}
 			stored := entry.TagState{Token: t.Token, Deleted: t.Deleted + get.Ahead}
 			made[len(changes)], changes = t, append(changes, once(amongWrites(get.Key, "set", stored.Encode(), "px", keep, "nx")))
-		case left < millis(t.keep):
+		case left < Millis(t.keep):
 			changes = append(changes, amongWrites(get.Key, "pexpire", keep))
 		}
 	}
@@ -139,7 +139,8 @@ func (s *Redis) holdTagsWithoutScripts(tags []*heldTag) {
 
 func (s *Redis) tagKey(tag string) string { return s.Prefix + entry.TagPrefix + tag }
 
-func tagStateIn(r transport.Reply) (entry.TagState, error) {
+// TagStateIn returns the state in a reply to a read of a tag's key.
+func TagStateIn(r transport.Reply) (entry.TagState, error) {
 	if r.Err != nil && !WrongType(r.Err) {
 		return entry.TagState{}, r.Err
 	}

@@ -81,7 +81,7 @@ func (s *Redis) checkWith(got Reading, reads tagReads, cmds []transport.Command)
 		case at == hiddenTag:
 			return entry.TagState{}, ErrPending
 		default:
-			return tagStateIn(cmds[at].Reply)
+			return TagStateIn(cmds[at].Reply)
 		}
 	})
 }

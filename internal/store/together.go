@@ -83,7 +83,7 @@ func (s *Redis) commitManyCommand(writes []*Write) transport.Command {
 			args = append(args, s.Prefix+w.Key)
 		}
 		for _, w := range writes {
-			args = append(args, w.Entry.Encode(at.Ahead), millis(w.Keep))
+			args = append(args, w.Entry.Encode(at.Ahead), Millis(w.Keep))
 		}
 		return args
 	})

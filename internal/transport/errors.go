@@ -79,8 +79,8 @@ func routine(err error) bool {
 		"oom command", "out of memory", "capacity quota", "misconf", "noreplicas") || ReadOnly(err) || redis.HasErrorPrefix(err, "ASK ")
 }
 
-// unavailable reports whether err means that the server serves nothing just now.
-func unavailable(err error) bool {
+// Unavailable reports whether err means that the server serves nothing just now.
+func Unavailable(err error) bool {
 	return err != nil && (!answered(err) || redis.IsLoadingError(err) || redis.IsClusterDownError(err) ||
 		redis.IsMasterDownError(err) || redis.IsMaxClientsError(err) || redis.IsAuthError(err) ||
 		redis.HasErrorPrefix(err, "BUSY "))
@@ -89,7 +89,7 @@ func unavailable(err error) bool {
 // Forbidden reports whether err refuses a command as such, in words that are known to
 // mean that: not for its key, nor for the state that the server is in.
 func Forbidden(err error) bool {
-	return !routine(err) && !unavailable(err) &&
+	return !routine(err) && !Unavailable(err) &&
 		ReplyHas(err, "noperm", "can't run this command", "acl failure", "unknown command", "unsupported", "not supported", "bad lua script")
 }
 
@@ -97,7 +97,7 @@ func Forbidden(err error) bool {
 // have words of their own for that, and some just hang up.
 func MayRefuse(err error) bool {
 	if answered(err) {
-		return !routine(err) && !unavailable(err) &&
+		return !routine(err) && !Unavailable(err) &&
 			!ReplyHas(err, "timeout", "timed out", "connect", "upstream", "backend", "unavailable", "again", "busy", "limit")
 	}
 	return HungUp(err)
@@ -128,7 +128,7 @@ func mayHaveRun(err error) bool {
 	if !answered(err) {
 		return !dialFailed(err) && !poolFull(err)
 	}
-	return !routine(err) && !unavailable(err) && !Forbidden(err) && !ReplyHas(err, "noscript", "connection refused")
+	return !routine(err) && !Unavailable(err) && !Forbidden(err) && !ReplyHas(err, "noscript", "connection refused")
 }
 
 type replyError string

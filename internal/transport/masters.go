@@ -8,14 +8,10 @@ import (
 	"math/rand/v2"
 	"slices"
 	"strconv"
-	"strings"
 	"sync"
 
 	"github.com/redis/go-redis/v9"
 )
-
-// ErrClusterNode says that a plain client was given one node of a cluster.
-var ErrClusterNode = errors.New("the server is one node of a cluster")
 
 var errHidden = errors.New("the client is a wrapper whose shards cannot be found; embed the go-redis client in it")
 
@@ -31,7 +27,7 @@ func (t *Transport) Masters(ctx context.Context) ([]*Shard, error) {
 	}
 	var mu sync.Mutex
 	var shards []*Shard
-	if err := t.bounded(ctx, func(ctx context.Context) error {
+	if err := t.Bounded(ctx, func(ctx context.Context) error {
 		return t.cluster.ForEachMaster(ctx, func(_ context.Context, node *redis.Client) error {
 			mu.Lock()
 			defer mu.Unlock()
@@ -89,27 +85,9 @@ func (t *Transport) ringShards() (shards []*Shard, err error) {
 	return shards, err
 }
 
-// Check reports why Redis cannot be used, in the server's own words.
-func (t *Transport) Check(ctx context.Context) error {
-	return t.bounded(ctx, func(ctx context.Context) error {
-		if t.cluster != nil {
-			_, err := t.cluster.MasterForKey(ctx, t.cfg.OwnKey)
-			return err
-		}
-		info, err := t.client.Info(ctx, "cluster").Result()
-		switch {
-		case unavailable(err):
-			return err
-		case strings.Contains(info, "cluster_enabled:1"):
-			return ErrClusterNode
-		}
-		return nil // INFO itself may be refused
-	})
-}
-
-// bounded runs f, which uses go-redis directly, and waits no longer than the
+// Bounded runs f, which uses go-redis directly, and waits no longer than the
 // timeout: go-redis may not heed f's context. After an error f may still be running.
-func (t *Transport) bounded(ctx context.Context, f func(context.Context) error) error {
+func (t *Transport) Bounded(ctx context.Context, f func(context.Context) error) error {
 	own, cancel := context.WithTimeoutCause(t.ctx, t.cfg.Timeout, ErrTimeout) // f may outlive ctx's request
 	defer cancel()
 	done := make(chan error, 1)

@@ -64,7 +64,7 @@ func (s *sender) exchange(cmds []*Command, replies []Reply, last bool) (down err
 		return nil
 	}
 	// Behind a proxy, some keys may be on a server that is dead. The others are not to wait for them.
-	partial := answered(replies[first].Err) && !unavailable(replies[first].Err) && !s.lane.direct() && firstServed(replies) >= 0
+	partial := answered(replies[first].Err) && !Unavailable(replies[first].Err) && !s.lane.direct() && firstServed(replies) >= 0
 	if !partial {
 		if down = s.sh.diagnose(s.ctx, cmds[first].Key, replies[first].Err); down != nil {
 			return down
@@ -151,7 +151,7 @@ func (s *sender) mget(cmds []*Command, replies []Reply) (bool, error) {
 	err := s.alone(t.client, cmd)
 	values, _ := cmd.Val().([]any)
 	switch {
-	case unavailable(err) && !poolFull(err) && !HungUp(err):
+	case Unavailable(err) && !poolFull(err) && !HungUp(err):
 		for i := range replies {
 			replies[i] = Reply{Err: err}
 		}

@@ -161,7 +161,7 @@ func (sh *Shard) probe(ctx context.Context, key string) error {
 	}
 	// A hook or a proxy may reject that key alone, or a proxy may have lost one of its servers.
 	others := []string{sh.t.KeyOn(sh)}
-	for !unavailable(err) && len(others) < probeKeys {
+	for !Unavailable(err) && len(others) < probeKeys {
 		others = append(others, sh.t.KeyOn(sh))
 	}
 	if sh.readAny(ctx, others...) == nil {

@@ -1,4 +1,4 @@
-package store
+package admin
 
 import (
 	"context"
@@ -6,6 +6,7 @@ import (
 	"time"
 
 	"github.com/corralcache/corral/internal/entry"
+	"github.com/corralcache/corral/internal/store"
 	"github.com/corralcache/corral/internal/transport"
 )
 
@@ -24,13 +25,13 @@ type Description struct {
 // Describe describes key, and changes nothing.
 func (s *Redis) Describe(ctx context.Context, key string) (Description, error) {
 	const longest = entry.HeaderSize + entry.MaxPayload + 2*entry.MaxTagsSize // a foreign string may be far longer
-	full := s.redisKey(key)
-	results := []transport.Command{query(full, "type"), query(full, "getrange", 0, longest), query(full, "strlen"), query(full, "pttl")}
+	full := s.prefix + key
+	results := []transport.Command{store.Query(full, "type"), store.Query(full, "getrange", 0, longest), store.Query(full, "strlen"), store.Query(full, "pttl")}
 	if err := s.t.Do(ctx, results); err != nil {
 		return Description{}, err
 	}
 	for i := range results {
-		if err := results[i].Err; err != nil && !WrongType(err) {
+		if err := results[i].Err; err != nil && !transport.WrongType(err) {
 			return Description{}, err
 		}
 	}
@@ -39,7 +40,7 @@ func (s *Redis) Describe(ctx context.Context, key string) (Description, error) {
 	stored, _ := results[1].Val.(string)
 	d.Size, _ = results[2].Val.(int64)
 	ms, _ := results[3].Val.(int64)
-	d.TTL = fromMillis(ms)
+	d.TTL = store.FromMillis(ms)
 	if d.Type == "none" || ms == noKey { // it may have gone in between
 		return Description{Type: "none", TTL: -1}, nil
 	}
@@ -58,11 +59,11 @@ func (s *Redis) describeTags(ctx context.Context, of entry.Tags) (states map[str
 	var tags []string
 	var cmds []transport.Command
 	for tag := range of.All() {
-		tags, cmds = append(tags, tag), append(cmds, query(s.tagKey(tag), "getrange", 0, entry.TagStateSize))
+		tags, cmds = append(tags, tag), append(cmds, store.Query(s.prefix+entry.TagPrefix+tag, "getrange", 0, entry.TagStateSize))
 	}
 	err, states = s.t.Do(ctx, cmds), map[string]entry.TagState{}
 	for i := 0; err == nil && i < len(tags); i++ {
-		states[tags[i]], err = tagStateIn(cmds[i].Reply)
+		states[tags[i]], err = store.TagStateIn(cmds[i].Reply)
 	}
 	return states, err
 }
