@@ -1,10 +1,8 @@
 package corral_test
 
 import (
-	"cmp"
 	"context"
 	"fmt"
-	"strings"
 	"sync/atomic"
 	"testing"
 	"time"
@@ -408,36 +406,27 @@ func (c *ownContext) Value(key any) any {
 }
 
 func TestABackgroundRefreshUnderAnUnknownContext(t *testing.T) {
-	for name, c := range map[string]struct{ nextUser, first string }{"not reused": {"", "row of ada"}, "reused": {"bob", "old"}} {
-		t.Run(name, func(t *testing.T) {
-			alsoInMemory(t, inBubble, func(t *testing.T, f *fleet) {
-				cache, key := f.instance(corral.WithInlineRefresh(false), corral.WithXFetch(1e18)), new(int)
-				refresh := func() string {
-					ctx, resume := &ownContext{bg, key, "ada"}, make(chan struct{})
-					require.NoError(t, corral.Set(bg, cache, "ada", "old", time.Hour))
-					assert.Equal(t, outcome[string]{value: "old"}, <-begin(ctx, cache, "ada", func(ctx context.Context) (string, error) {
-						<-resume
-						return "row of " + ctx.Value(key).(string), nil
-					}))
-					pass(0)
-					ctx.user = cmp.Or(c.nextUser, ctx.user)
-					close(resume)
-					pass(time.Second)
-					return f.stored("ada").Payload
-				}
-				assert.Equal(t, c.first, refresh())
-				assert.Equal(t, "row of ada", refresh(), "now the key is read during the call")
-				assert.Zero(t, cache.Stats().FetchErrors)
-				assert.Equal(t, c.nextUser != "", strings.Contains(f.log.String(), "ownContext in its context may have been reused"))
-			})
-		})
-	}
+	alsoInMemory(t, inBubble, func(t *testing.T, f *fleet) {
+		cache, key := f.instance(corral.WithInlineRefresh(false), corral.WithXFetch(1e18)), new(int)
+		refresh := func() string {
+			ctx, resume := &ownContext{bg, key, "ada"}, make(chan struct{})
+			require.NoError(t, corral.Set(bg, cache, "ada", "old", time.Hour))
+			assert.Equal(t, outcome[string]{value: "old"}, <-begin(ctx, cache, "ada", func(ctx context.Context) (string, error) {
+				<-resume
+				return "row of " + ctx.Value(key).(string), nil
+			}))
+			pass(0)
+			ctx.user = "bob"
+			close(resume)
+			pass(time.Second)
+			return f.stored("ada").Payload
+		}
+		assert.Equal(t, "old", refresh())
+		assert.Equal(t, "row of ada", refresh(), "now the key is read during the call")
+		assert.Zero(t, cache.Stats().FetchErrors)
+		assert.Contains(t, f.log.String(), "ownContext in its context may have been reused")
+	})
 }
-
-// A session comes from a pool.
-type session struct{ user string }
-
-func (s *session) Reset(user string) { s.user = user }
 
 func TestASlowFetchThatWritesToAValueFillsTheCache(t *testing.T) {
 	type logLine struct{ step string }
@@ -454,21 +443,20 @@ func TestASlowFetchThatWritesToAValueFillsTheCache(t *testing.T) {
 	})
 }
 
-func TestAWaiterIsNotGivenWhatCameOfAReusedValue(t *testing.T) {
+func TestAWaiterIsNotGivenWhatCameOfAReusedContext(t *testing.T) {
 	alsoInMemory(t, inBubble, func(t *testing.T, f *fleet) {
-		c, pooled, resume := f.instance(), &session{"ada"}, make(chan struct{})
-		ctx, leave := context.WithCancel(context.WithValue(bg, tenantKey{}, pooled))
+		c, pooled, resume := f.instance(), &ownContext{bg, new(int), "ada"}, make(chan struct{})
+		ctx, leave := context.WithCancel(pooled)
 		first := begin(ctx, c, "ada", func(ctx context.Context) (string, error) {
-			s := ctx.Value(tenantKey{}).(*session)
 			<-resume
-			return "row of " + s.user, nil
+			return fmt.Sprint("row of ", ctx.Value(pooled.key)), nil
 		})
 		pass(0)
 		second := begin(bg, c, "ada", fetchOf("row of ada"))
 		pass(0)
 		leave()
 		<-first
-		pooled.Reset("bob")
+		pooled.user = "bob"
 		close(resume)
 		assert.Equal(t, outcome[string]{value: "row of ada"}, <-second)
 		pass(0)

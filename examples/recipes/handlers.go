@@ -91,9 +91,9 @@ func statusOf(err error) int {
 // Many routers reuse what they put in a request's context. For a fetch that outlives its call,
 // and for a background refresh, it depends on the context that the call was given:
 //
-//   - It has chi's route, httprouter's Params, or a string such as one of Fiber's. The fetch
-//     sees a copy. The route is copied when corral is called, so a goroutine that calls corral
-//     after the handler has returned must not read it.
+//   - It has a string, such as one of Fiber's. The fetch sees a copy.
+//   - It has chi's route or httprouter's Params. The fetch sees a copy, which is made during the
+//     call. So a goroutine that calls corral after the handler has returned must not read them.
 //   - It is the request's, in net/http, gorilla/mux, gin, echo, iris, go-zero, GoFrame,
 //     bunrouter, httptreemux, gRPC or Connect. The fetch sees the values themselves, which
 //     these do not reuse.
@@ -101,21 +101,11 @@ func statusOf(err error) int {
 //     echo's, Hertz's, beego's or Fiber v2's. The fetch is cancelled when the call returns,
 //     and refreshes are inline.
 //   - It is of any other type, such as your own. The fetch sees what the context held during
-//     the call, for the last 64 keys that fetches asked that type for. It gets other keys from
-//     the context itself. corral calls Value for those 64 keys on each miss, so Value must
-//     not itself call corral with that context.
-//   - It has any other value. The fetch sees that value itself.
+//     the call, for the last 64 keys that fetches asked that type for. corral calls Value for
+//     those keys on each miss, so Value must not itself call corral with that context.
+//   - It has any other value. The fetch sees that value itself, so copy what it needs from an
+//     object that you pool yourself.
 //
-// In the last two cases corral looks for signs of reuse. If the fetch used something that shows
-// one, corral drops the result and logs the type, and callers who were waiting fetch for
-// themselves. The signs are:
-//
-//   - In a context of your own type, for a key that was not read during the call: a field that
-//     was set has been overwritten, in the context or in a struct that it points to. The next
-//     call reads that key in time.
-//   - In a value with a Reset or Recycle method, other than a protobuf message or a type with
-//     a lock: a string or pointer that was set has been overwritten.
-//   - In a value that is itself a context: its parent has been replaced, or as above, even if
-//     it has a lock.
-//
-// This is a safety net. It does not see changes inside a map or a slice, or a pooled value of any other kind.
+// A route is copied ahead only once some fetch has asked for it, and likewise a key of your own
+// type. If the first fetch to ask does so after its call has returned, it gets nil. corral then drops
+// its result and logs the type, and callers who were waiting fetch for themselves.

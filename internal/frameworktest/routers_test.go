@@ -169,6 +169,10 @@ func TestAFetchThatOutlivesItsCallerHasItsOwnParameters(t *testing.T) {
 
 func TestABackgroundRefreshHasItsOwnParameters(t *testing.T) {
 	inEachRouter(t, func(t *testing.T, s *service, rt router) {
+		// The first fetch to ask for the parameters gets them only during its call.
+		assert.Equal(t, "ada", s.as("ada", func(r request) string {
+			return read(r.ctx, s.cache("first"), "ada", func(ctx context.Context) (string, error) { return rt.take(ctx)(), nil })
+		}))
 		always := corral.WithXFetch(1e18)
 		for name, c := range map[string]struct {
 			ttl  time.Duration

@@ -7,8 +7,8 @@ import (
 
 const maxAsked = 64
 
-// askedKeys are the latest keys that fetches have asked one type of context for. A
-// context cannot list its keys, so these are the ones to read before a call returns.
+// askedKeys are the latest keys that fetches have asked for, and so the ones
+// to read before a call returns. A context cannot list its keys.
 type askedKeys struct {
 	mu   sync.Mutex
 	keys []any // replaced, never changed
@@ -20,11 +20,11 @@ func (a *askedKeys) all() []any {
 	return a.keys
 }
 
-// add notes key, which must be comparable.
+// add notes key, if it is comparable.
 func (a *askedKeys) add(key any) {
 	a.mu.Lock()
 	defer a.mu.Unlock()
-	if !slices.Contains(a.keys, key) {
+	if isComparable(key) && !slices.Contains(a.keys, key) {
 		a.keys = slices.Concat([]any{CloneID(key)}, a.keys[:min(len(a.keys), maxAsked-1)])
 	}
 }

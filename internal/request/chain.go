@@ -33,7 +33,7 @@ func eachAncestor(ctx context.Context, visit func(ancestor)) {
 		a := ancestor{layout: layoutOf(ctx), ctx: ctx, certain: certain}
 		if v := reflect.ValueOf(ctx); v.Kind() == reflect.Pointer {
 			a.fields = v.UnsafePointer()
-		} else if len(a.words) > 0 { // only a copy has an address
+		} else if len(a.parents) > 0 { // only a copy has an address
 			clone := reflect.New(v.Type())
 			clone.Elem().Set(v)
 			a.fields = clone.UnsafePointer()

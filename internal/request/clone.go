@@ -3,7 +3,6 @@ package request
 import (
 	"reflect"
 	"strings"
-	"unsafe"
 )
 
 // CloneID returns an id that is equal to id and shares no bytes with it. It
@@ -47,51 +46,31 @@ func cloneStrings(v reflect.Value) {
 // snapshot returns a copy of a slice, or of what a pointer points to, that shares no slice with it.
 func snapshot(x any) any {
 	v := reflect.ValueOf(x)
-	from, to := reflect.New(v.Type()).Elem(), reflect.New(v.Type()).Elem()
-	if from.Set(v); v.Kind() == reflect.Slice {
-		copyUnwatched(to, from)
-	} else if !v.IsNil() {
-		to.Set(reflect.New(v.Type().Elem()))
-		copyUnwatched(to.Elem(), v.Elem())
+	switch {
+	case v.IsNil():
+		return x
+	case v.Kind() == reflect.Slice:
+		return cloneSlice(v).Interface()
 	}
-	return to.Interface()
+	clone := reflect.New(v.Type().Elem())
+	clone.Elem().Set(v.Elem())
+	cloneSlices(clone.Elem())
+	return clone.Interface()
 }
 
-// copyUnwatched is to.Set(from) with new slices, out of the race detector's sight. A call on a goroutine
-// that outlives its handler runs beside the router's writes, and is correct if it never uses the copy.
-//
-//go:norace
-func copyUnwatched(to, from reflect.Value) {
-	dst, src := to.Addr().UnsafePointer(), from.Addr().UnsafePointer()
-	switch kind := to.Kind(); {
-	case kind == reflect.Struct:
-		for i := range to.NumField() {
-			copyUnwatched(to.Field(i), from.Field(i))
-		}
-	case kind == reflect.Array:
-		for i := range to.Len() {
-			copyUnwatched(to.Index(i), from.Index(i))
-		}
-	case kind == reflect.Slice:
-		if *(*[]byte)(dst) = *(*[]byte)(src); !to.IsNil() {
-			shared := to.Slice(0, to.Len())
-			settable(to).Set(reflect.MakeSlice(to.Type(), shared.Len(), shared.Len()))
-			for i := range shared.Len() {
-				copyUnwatched(to.Index(i), shared.Index(i))
-			}
-		}
-	case kind == reflect.String:
-		*(*string)(dst) = *(*string)(src)
-	case kind == reflect.Interface:
-		*(*any)(dst) = *(*any)(src)
-	case isReference(kind), kind == reflect.Chan:
-		*(*unsafe.Pointer)(dst) = *(*unsafe.Pointer)(src)
-	default:
-		for i := range to.Type().Size() {
-			*(*byte)(unsafe.Add(dst, i)) = *(*byte)(unsafe.Add(src, i))
+// cloneSlices replaces each slice in v, a settable struct, with a copy.
+func cloneSlices(v reflect.Value) {
+	for _, field := range v.Fields() {
+		field = settable(field)
+		if field.Kind() == reflect.Struct {
+			cloneSlices(field)
+		} else if field.Kind() == reflect.Slice {
+			field.Set(cloneSlice(field))
 		}
 	}
 }
+
+func cloneSlice(v reflect.Value) reflect.Value { return reflect.AppendSlice(reflect.Zero(v.Type()), v) }
 
 // settable returns a field that can be set even if it is unexported.
 func settable(field reflect.Value) reflect.Value {

@@ -6,13 +6,11 @@ import (
 	"log/slog"
 	"net/http"
 	"sync"
-	"sync/atomic"
 	"testing"
 	"unsafe"
 
 	"github.com/stretchr/testify/assert"
 	"github.com/stretchr/testify/require"
-	"google.golang.org/protobuf/types/known/wrapperspb"
 )
 
 var bg = context.Background()
@@ -34,20 +32,42 @@ func newKey() any { return new(int) }
 func forwarding(parent context.Context) context.Context { return lookup{bg, parent.Value} }
 
 func TestParametersAreCopied(t *testing.T) {
-	params := Params{{"user", "ada"}}
-	routed := context.WithValue(bg, key{}, params)
-	for name, ctx := range map[string]context.Context{
-		"bare":             routed,
-		"in a wrapper":     &foreign{routed},
-		"in a request":     &ofRequest{bg, new(http.Request).WithContext(routed)},
-		"in another fetch": afterCall(routed),
+	for name, wrap := range map[string]func(routed context.Context) context.Context{
+		"bare":         func(routed context.Context) context.Context { return routed },
+		"in a wrapper": func(routed context.Context) context.Context { return &foreign{routed} },
+		"in a request": func(routed context.Context) context.Context {
+			return &ofRequest{bg, new(http.Request).WithContext(routed)}
+		},
+		"where nothing shows": forwarding,
 	} {
-		params[0].Value = "ada"
-		kept := afterCall(ctx)
+		k, params := newKey(), Params{{"user", "ada"}}
+		ctx := wrap(context.WithValue(bg, k, params))
+		late := afterCall(ctx)
+		assert.Nil(t, late.Value(k), name)
+		assert.Error(t, Lost(late), name)
+
+		during, _, end := Keep(ctx)
+		early := during.Value(k)
+		end()
+		next, nested := afterCall(ctx), afterCall(afterCall(ctx))
 		params[0].Value = "bob"
-		assert.Equal(t, Params{{"user", "ada"}}, kept.Value(key{}), name)
-		assert.NoError(t, Lost(kept), name)
+		assert.Equal(t, Params{{"user", "ada"}}, early, name)
+		for _, kept := range []context.Context{during, next, nested} {
+			assert.Equal(t, Params{{"user", "ada"}}, kept.Value(k), name)
+			assert.NoError(t, Lost(kept), name)
+		}
 	}
+}
+
+func TestParametersAreCopiedWhenTheyAreFirstAskedFor(t *testing.T) {
+	k, params := newKey(), Params{{"user", "ada"}}
+	kept, _, end := Keep(context.WithValue(bg, k, params))
+	early := kept.Value(k)
+	end()
+	params[0].Value = "bob"
+	assert.Equal(t, Params{{"user", "ada"}}, early)
+	assert.Equal(t, early, kept.Value(k))
+	assert.NoError(t, Lost(kept))
 }
 
 type ofRequest struct {
@@ -63,17 +83,15 @@ func TestAHiddenValueStaysHidden(t *testing.T) {
 	assert.Nil(t, afterCall(lookup{routed, func(any) any { return nil }}).Value(key{}))
 }
 
-func TestParametersThatWereNotCopiedInTimeAreLost(t *testing.T) {
+func TestParametersOfARequestThatIsOverAreLost(t *testing.T) {
 	k := newKey()
-	routed := context.WithValue(bg, k, Params{{"user", "ada"}})
-	ended, cancel := context.WithCancel(routed)
+	ended, cancel := context.WithCancel(context.WithValue(bg, k, Params{{"user", "ada"}}))
 	cancel()
-	for name, ctx := range map[string]context.Context{"the request is over": ended, "nothing shows them": forwarding(routed)} {
-		kept := afterCall(ctx)
-		assert.Nil(t, kept.Value(k), name)
-		assert.ErrorContains(t, Lost(kept), "request.Params", name)
+	for range 2 { // the second call knows the key
+		kept := afterCall(ended)
+		assert.Nil(t, kept.Value(k))
+		assert.ErrorContains(t, Lost(kept), "request.Params")
 	}
-	assert.Equal(t, Params{{"user", "ada"}}, afterCall(forwarding(routed)).Value(k), "the next call knows the key")
 }
 
 func TestStringsAreCopied(t *testing.T) {
@@ -89,13 +107,9 @@ func TestStringsAreCopied(t *testing.T) {
 // own is a program's context, which may or may not come from a pool.
 type own struct {
 	context.Context
-	mu     sync.Mutex
-	key    any
-	user   string
-	number int
-	boxed  atomic.Value
-	keys   map[any]any
-	status int
+	mu   sync.Mutex
+	key  any
+	user string
 }
 
 func (c *own) Value(key any) any {
@@ -108,49 +122,26 @@ func (c *own) Value(key any) any {
 }
 
 func newOwn() *own {
-	c := &own{Context: context.WithValue(bg, key{}, "span"), key: newKey(), user: "ada", number: 1, keys: map[any]any{}}
-	c.boxed.Store("ada")
-	return c
+	return &own{Context: context.WithValue(bg, key{}, "span"), key: newKey(), user: "ada"}
 }
 
-func TestAnUnknownContextThatIsReused(t *testing.T) {
-	for name, reuse := range map[string]func(*own){
-		"a string":  func(c *own) { c.user = "bob" },
-		"emptied":   func(c *own) { c.user = "" },
-		"a number":  func(c *own) { c.number = 2 },
-		"an atomic": func(c *own) { c.boxed.Store("bob") },
-		"a map":     func(c *own) { c.keys = map[any]any{} },
-		"a parent":  func(c *own) { c.Context = nil },
-	} {
-		t.Run(name, func(t *testing.T) {
-			c := newOwn()
-			first := afterCall(context.WithoutCancel(c))
-			reuse(c)
-			assert.Equal(t, "span", first.Value(key{}))
-			require.NoError(t, Lost(first), "that was read during the call")
-			first.Value(c.key)
-			assert.NotPanics(t, func() { first.Value(newKey()) })
-			require.ErrorContains(t, Lost(first), "*request.own")
-
-			next := newOwn()
-			next.key = c.key
-			second := afterCall(next)
-			reuse(next)
-			assert.Equal(t, "ada", second.Value(c.key), "this call knew the key")
-			assert.NoError(t, Lost(second))
-		})
-	}
-}
-
-func TestAnUnknownContextThatIsNotReused(t *testing.T) {
+func TestAnUnknownContextIsAskedOnlyDuringItsCall(t *testing.T) {
 	c := newOwn()
-	kept := afterCall(c)
-	c.status = http.StatusOK
-	assert.Equal(t, "ada", kept.Value(c.key))
-	assert.Nil(t, kept.Value([]int{1}))
-	assert.Nil(t, kept.Value([]int{1}))
-	assert.Nil(t, kept.Value(nil))
-	assert.NoError(t, Lost(kept))
+	first := afterCall(context.WithoutCancel(c))
+	parent := c.Context
+	c.Context = nil // which would panic
+	assert.Equal(t, "span", first.Value(key{}))
+	require.NoError(t, Lost(first), "that was read during the call")
+	for _, k := range []any{c.key, newKey(), []int{1}, []int{1}, nil} {
+		assert.Nil(t, first.Value(k))
+	}
+	require.ErrorContains(t, Lost(first), "*request.own")
+
+	c.Context = parent
+	second := afterCall(c)
+	c.user = "bob"
+	assert.Equal(t, "ada", second.Value(c.key), "this call knew the key")
+	assert.NoError(t, Lost(second))
 }
 
 func TestAnUnknownContextIsAskedAgainDuringItsCall(t *testing.T) {
@@ -165,26 +156,19 @@ func TestAnUnknownContextIsAskedAgainDuringItsCall(t *testing.T) {
 	assert.NoError(t, Lost(kept))
 }
 
-func TestAPooledContextInAFieldIsNotAskedLate(t *testing.T) {
-	kept := afterCall(&beside{bg, &reused{bg}})
-	assert.Nil(t, kept.Value(newKey()))
-	assert.ErrorContains(t, Lost(kept), "*request.reused")
-}
+func TestAPooledValueIsLentOnlyDuringItsCall(t *testing.T) {
+	k, pooled := newKey(), &reused{bg}
+	ctx := forwarding(context.WithValue(bg, k, pooled))
+	early, _, end := Keep(ctx)
+	assert.Same(t, pooled, early.Value(k))
+	require.NoError(t, Lost(early))
+	end()
+	require.ErrorContains(t, Lost(early), "*request.reused")
 
-func TestAnUnknownContextThatPointsToWhatIsReused(t *testing.T) {
-	type session struct{ user string }
-	type adapter struct {
-		context.Context
-		session *session
-		absent  *reused
-	}
-	s := &session{"ada"}
-	kept := afterCall(adapter{Context: bg, session: s, absent: nil})
-	kept.Value(newKey())
-	require.NoError(t, Lost(kept))
-	s.user = "bob"
-	kept.Value(newKey())
-	assert.ErrorContains(t, Lost(kept), "*request.session")
+	late := afterCall(ctx)
+	require.NoError(t, Lost(late))
+	assert.Nil(t, late.Value(k))
+	assert.ErrorContains(t, Lost(late), "*request.reused")
 }
 
 func TestACycleOfContextsEnds(t *testing.T) {
@@ -195,7 +179,8 @@ func TestACycleOfContextsEnds(t *testing.T) {
 
 func TestWhatIsLearnedIsBounded(t *testing.T) {
 	type counted struct{ context.Context }
-	kept := afterCall(counted{bg})
+	kept, _, end := Keep(counted{bg})
+	defer end()
 	for i := range 2 * maxAnswers {
 		kept.Value(i)
 	}
@@ -203,60 +188,12 @@ func TestWhatIsLearnedIsBounded(t *testing.T) {
 	assert.Len(t, kept.Value(valuesKey{}).(*values).answers, maxAnswers)
 }
 
-type resettable struct{ method, user string }
-
-func (r *resettable) Reset(user string) { r.user = user }
-
-// breaker is shared by all requests.
-type breaker struct {
-	sync.Mutex
-	state string
-}
-
-func (*breaker) Reset() {}
-
-func TestUnknownValues(t *testing.T) {
-	type session struct{ token string }
-	type state struct{ tenant, phase, outcome string }
-	s, r, st, b := &session{"first"}, &resettable{"GET", "ada"}, &state{"acme", "begun", "unknown"}, &breaker{state: "closed"}
-	message, pooled, own := wrapperspb.String("ada"), newOwn(), newOwn()
-	for name, c := range map[string]struct {
-		value  any
-		change func()
-		reused bool
-	}{
-		"it is reset":                    {r, func() { r.Reset("bob") }, true},
-		"a context with another parent":  {pooled, func() { pooled.Context = context.WithoutCancel(bg) }, true},
-		"a context whose request ends":   {own, func() { own.user, own.keys = "", nil }, false},
-		"a session with a new token":     {s, func() { s.token = "second" }, false},
-		"the state of a request":         {st, func() { st.phase, st.outcome = "ended", "ok" }, false},
-		"it can be reset, but is shared": {b, func() { b.state = "open" }, false},
-		"a protobuf message":             {message, func() { message.Value = "Ada" }, false},
-		"a logger":                       {slog.Default(), func() {}, false},
-		"a database":                     {&sql.DB{}, func() {}, false},
-		"a nil pointer":                  {(*resettable)(nil), func() {}, false},
-		"a nil request":                  {(*http.Request)(nil), func() {}, false},
-	} {
-		t.Run(name, func(t *testing.T) {
-			ctx := context.WithValue(context.WithValue(bg, key{}, c.value), newKey(), Params{})
-			early, late, never := afterCall(ctx), afterCall(ctx), afterCall(ctx)
-			inner := afterCall(early)
-			assert.True(t, c.value == inner.Value(key{}))
-			c.change()
-			assert.True(t, c.value == late.Value(key{}), "a guess takes no value away")
-			for _, kept := range []context.Context{early, inner, late} {
-				assert.Equal(t, c.reused, Lost(kept) != nil)
-			}
-			assert.NoError(t, Lost(never))
-		})
+func TestOtherValuesAreThemselves(t *testing.T) {
+	for _, value := range []any{newOwn(), slog.Default(), &sql.DB{}, (*own)(nil), new(http.Request), (*http.Request)(nil)} {
+		kept := afterCall(context.WithValue(context.WithValue(bg, key{}, value), newKey(), Params{}))
+		assert.True(t, value == kept.Value(key{}), "%T", value)
+		assert.NoError(t, Lost(kept))
 	}
-}
-
-func TestAContextThatChangesKeepsItsValues(t *testing.T) {
-	c := newOwn()
-	kept := afterCall(c)
-	c.number++
-	assert.Equal(t, "ada", kept.Value(c.key))
 }
 
 func TestAContextMayPanicForAKeyThatItsOwnFetchNeverAsksFor(t *testing.T) {
@@ -269,7 +206,9 @@ func TestAContextMayPanicForAKeyThatItsOwnFetchNeverAsksFor(t *testing.T) {
 			return nil
 		}}
 	}
-	assert.Equal(t, "ada", afterCall(as(new("ada"))).Value(k))
+	kept, _, end := Keep(as(new("ada")))
+	assert.Equal(t, "ada", kept.Value(k))
+	end()
 	assert.NotPanics(t, func() { assert.NoError(t, Lost(afterCall(as(nil)))) })
 }
 
@@ -293,21 +232,10 @@ func TestParametersUnderAContextThatOutlastsItsRequest(t *testing.T) {
 // The race detector is the judge of this one.
 func TestACallMayRunBesideTheNextRequest(*testing.T) {
 	params := Params{{"user", "ada"}}
-	routed := context.WithValue(bg, key{}, params)
+	routed := context.WithValue(bg, newKey(), params)
 	r := new(http.Request).WithContext(routed)
 	var next sync.WaitGroup
 	next.Go(func() { params[0].Value, r.Method = "bob", http.MethodGet })
 	afterCall(context.WithValue(routed, newKey(), r))
 	next.Wait()
-}
-
-// The race detector is the judge of this one.
-func TestAValueMayBeWrittenWhileItIsWatched(t *testing.T) {
-	state := &resettable{"GET", "ada"}
-	var writer sync.WaitGroup
-	writer.Go(func() { state.Reset("bob") })
-	kept := afterCall(context.WithValue(bg, key{}, state))
-	assert.Same(t, state, kept.Value(key{}))
-	_ = Lost(kept)
-	writer.Wait()
 }

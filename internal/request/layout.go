@@ -33,8 +33,6 @@ type layout struct {
 	standard bool    // it is from package context
 	parents  []field // the contexts that it may ask for a value
 	key, val *field  // of context.WithValue
-	words    []field // its references and numbers
-	renewed  []field // those of words that only reuse overwrites
 	locks    bool    // it is made to be changed while it is shared
 	asked    askedKeys
 }
@@ -81,18 +79,6 @@ func newLayout(t reflect.Type) *layout {
 	if l.locks && !l.standard { // the lock may guard them
 		l.parents = slices.DeleteFunc(l.parents, func(f field) bool { return !f.embedded })
 	}
-	has := func(method string) bool {
-		_, ok := t.MethodByName(method)
-		return ok
-	}
-	isContext := t.Implements(contextType)
-	// Every protobuf message has Reset, and so do things that all requests share under a lock.
-	resets := (has("Reset") || has("Recycle")) && !has("ProtoMessage") && (isContext || !l.locks)
-	for _, f := range l.words {
-		if resets || isContext && slices.Contains(l.parents, f) {
-			l.renewed = append(l.renewed, f)
-		}
-	}
 	return l
 }
 
@@ -104,7 +90,6 @@ func (l *layout) addFields(t reflect.Type, offset uintptr, embedded bool) {
 		l.locks = l.locks || pkg == "sync" || pkg == "sync/atomic" || f.Kind() == reflect.Chan
 		switch {
 		case pkg == "sync":
-			continue
 		case f.Kind() == reflect.Struct:
 			l.addFields(f.Type, f.offset, f.embedded)
 		case l.standard && sf.Name == "key":
@@ -113,9 +98,6 @@ func (l *layout) addFields(t reflect.Type, offset uintptr, embedded bool) {
 			l.val = &f
 		case f.Implements(contextType), isHTTPRequest(f.Type):
 			l.parents = append(l.parents, f)
-		}
-		if isReference(f.Kind()) || isNumber(f.Type) && t.PkgPath() != "sync/atomic" {
-			l.words = append(l.words, f)
 		}
 	}
 }

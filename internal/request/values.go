@@ -4,7 +4,6 @@ import (
 	"context"
 	"errors"
 	"fmt"
-	"slices"
 	"sync"
 	"time"
 )
@@ -18,12 +17,13 @@ var ErrReturned = errors.New("the request's context has been given back")
 // values is a context that has another's values, as [Keep] describes.
 type values struct {
 	Kept
-	pooled  bool            // it has no values once its call has ended
-	shown   bool            // see Show
-	outer   *values         // of the fetch that the call was made in
-	unknown []*watch        // of the lender's ancestors of unknown types
-	asked   *askedKeys      // of the first of those; nil if there is none
-	routed  context.Context // the ancestor to which a router added its parameters, if one was found
+	pooled   bool            // it has no values once its call has ended
+	shown    bool            // see Show
+	outer    *values         // of the fetch that the call was made in
+	unknown  context.Context // the lender's first ancestor of an unknown type, if it has one
+	asked    *askedKeys      // of that type
+	routed   context.Context // the ancestor to which a router added its parameters, if one was found
+	routeKey any
 
 	mu      sync.Mutex      // held while lender is in use, so that end waits for that
 	lender  context.Context // nil once it must not be touched
@@ -57,8 +57,8 @@ func (v *values) checkTaken() error {
 	v.mu.Lock()
 	defer v.mu.Unlock()
 	for _, a := range v.answers {
-		if a.taken && a.watch != nil && v.over() {
-			v.noteReuse(a.watch)
+		if a.taken && a.lent && v.over() {
+			v.lose(a.value)
 		}
 	}
 	return v.lost
@@ -68,15 +68,9 @@ func (v *values) checkTaken() error {
 // the router is done with it once its context has ended, though the call goes on.
 func (v *values) over() bool { return v.ended || v.lender.Err() != nil }
 
-// noteReuse makes v lost if any of watches shows reuse, and reports whether that is certain. If
-// it is a guess, the fetch still gets its values, because a correct one could crash without them.
-func (v *values) noteReuse(watches ...*watch) (certain bool) {
-	for _, w := range watches {
-		if w.reused() {
-			v.lost = fmt.Errorf("the fetch outlived its call, and a %v in its context may have been reused; its result was dropped", w.of)
-		}
-	}
-	return slices.ContainsFunc(watches, (*watch).certain)
+// lose notes that the work needed reused, when the request may have been over.
+func (v *values) lose(reused any) {
+	v.lost = fmt.Errorf("the fetch outlived its call, and a %T in its context may have been reused; its result was dropped", reused)
 }
 
 func (v *values) end() {
@@ -99,10 +93,19 @@ func (v *values) Value(key any) any {
 		return nil
 	case v.pooled, v.asked == nil && a == nil:
 		return v.lender.Value(key)
+	case a == nil && v.ended:
+		v.asked.add(key)
+		v.lose(v.unknown)
+		return nil
 	case a == nil, v.asked != nil && !v.ended && !a.route: // an unknown type's answers may change
 		a = v.ask(key, a)
 	}
-	if a.watch != nil && v.over() && v.noteReuse(a.watch) {
+	if a.route && a.lent {
+		askedRoutes.add(key)
+		v.copyRoute(a)
+	}
+	if a.lent && v.over() {
+		v.lose(a.value)
 		return nil
 	}
 	a.taken = true
@@ -111,20 +114,9 @@ func (v *values) Value(key any) any {
 
 // ask gets an answer from a lender of an unknown type, in place of old, which may be nil.
 func (v *values) ask(key any, old *answer) *answer {
-	if isComparable(key) {
-		v.asked.add(key)
-	}
-	if v.ended && v.noteReuse(v.unknown...) {
-		return &answer{}
-	}
-	if v.lost != nil { // nothing will come of the fetch, and this may be an observer's goroutine
-		value, _ := tryValue(v.lender, key)
-		return &answer{value: value}
-	}
-	a := v.keep(key, v.lender.Value(key))
-	if v.ended {
-		v.noteReuse(v.unknown...)
-	}
+	v.asked.add(key)
+	a := answer{key: key, value: v.lender.Value(key)}
+	v.keep(&a)
 	switch {
 	case old != nil:
 		*old = a
