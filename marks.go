@@ -39,10 +39,7 @@ func RecentlyChanged(ctx context.Context) bool {
 
 // markOf returns the mark that r has found on its key, if that is still to come.
 func (k *call[T]) markOf(r *reading[T]) entry.Time {
-	mark := r.entry.MarkAt(r.at)
-	if r.beside != nil {
-		mark = max(mark, r.beside.MarkAt(r.at))
-	}
+	mark := max(r.entry.MarkAt(r.at), r.ownMark)
 	if k.c.replicaLag > 0 && errors.Is(r.readErr, store.ErrPending) { // this instance's write has yet to leave one
 		mark = max(mark, r.at.Add(k.c.replicaLag))
 	}

@@ -78,9 +78,9 @@ type reading[T any] struct {
 	began flight.Stamp // taken before the first read of Redis
 
 	entry     entry.Entry
-	side      string       // what was added to key to find entry, if it is under a side key
-	beside    *entry.Entry // the key's own entry, if a side key was read from Redis
-	readErr   error        // why Redis could not be read
+	side      string     // what was added to key to find entry, if it is under a side key
+	ownMark   entry.Time // that the key's own entry had, if a side key was read from Redis
+	readErr   error      // why Redis could not be read
 	at        entry.Time
 	freshness lease.Freshness // of entry, at that time
 	local     bool            // entry is a local copy
@@ -196,8 +196,8 @@ func (k *call[T]) look(ctx context.Context, rs []*reading[T]) {
 // a failure, a value that r has seen before stands.
 func (k *call[T]) note(ctx context.Context, r *reading[T], got store.Reading, side string) {
 	if got.Err == nil || errors.Is(got.Err, store.ErrPending) || r.freshness < lease.Fallback {
-		if r.beside = nil; side != "" {
-			r.beside = new(r.entry)
+		if r.ownMark = 0; side != "" {
+			r.ownMark = r.entry.MarkAt(r.at)
 		}
 		r.entry, r.side = got.Entry, side
 	}

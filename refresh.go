@@ -61,7 +61,7 @@ func (o *origin[T]) replace(ctx context.Context, r *reading[T]) error {
 		if o.note(ctx, r, c.store.Read(ctx, r.key), ""); r.readErr != nil {
 			return c.storeError("refresh", r.readErr)
 		}
-		if r.freshness == lease.Foreign && r.entry.Version > o.version && !r.entry.Expired(r.at) {
+		if r.freshness == lease.Foreign && r.entry.Version > o.version {
 			return c.storeError("refresh", errNewer)
 		}
 		flights, err := o.run(ctx, caller, []*reading[T]{r}, flight.Replace)
@@ -153,7 +153,6 @@ func (o *origin[T]) keepFresh(ctx context.Context, caller lease.Call, r *reading
 		return 0, r.readErr
 	}
 	if pause := o.untilScheduled(r); pause > 0 {
-		o.tendSide(r)
 		return pause, nil
 	}
 	flights, err := o.run(ctx, caller, rs, flight.Scheduled)

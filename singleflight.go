@@ -22,7 +22,6 @@ import (
 // needsOrigin reports whether r is more than a plain hit.
 func (k *call[T]) needsOrigin(r *reading[T]) bool {
 	r.refresh = r.servable() && k.refreshDue(&r.entry, r.at)
-	k.tendSide(r)
 	return !r.servable() || r.refresh || k.wantsSchedule(r)
 }
 

@@ -51,7 +51,7 @@ func (k *call[T]) judge(e *entry.Entry, now entry.Time) lease.Freshness {
 	switch {
 	case !e.Answers():
 		return lease.Missing
-	case !k.reads(e) && k.yieldsTo(e):
+	case !k.reads(e) && k.yieldsTo(e) && !e.Expired(now):
 		return lease.Foreign
 	case !k.reads(e), marker && k.notFound == nil:
 		return lease.Missing

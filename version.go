@@ -3,7 +3,6 @@ package corral
 import (
 	"errors"
 	"fmt"
-	"time"
 
 	"github.com/corralcache/corral/internal/entry"
 	"github.com/corralcache/corral/internal/lease"
@@ -16,8 +15,8 @@ import (
 // A call is given only values of its own version. It replaces an entry of a lower
 // version. It leaves one of a higher version alone, and keeps its own value beside
 // it, so old and new instances can run together. One Delete ends both. If the higher
-// version's entry expires and nobody refreshes it, as after a rollback, the lower
-// one takes the key over.
+// version's entry expires and nobody refreshes it, as after a rollback, it is a miss
+// for the lower one, which replaces it.
 func WithVersion(n uint16) EntryOption {
 	return func(s settings) settings { s.version = n; return s }
 }
@@ -28,26 +27,6 @@ func (k *call[T]) sideOf(r *reading[T]) string {
 		return ""
 	}
 	return lease.SideSuffix(r.entry.ID, k.version, k.codecID)
-}
-
-// tendSide keeps the value that r has just read from a side key in reach, if it has
-// read one, or has it take the key over.
-func (k *call[T]) tendSide(r *reading[T]) {
-	if r.beside == nil || r.readErr != nil || r.freshness < lease.Fallback {
-		return
-	}
-	side := lease.Side{Key: r.key, Suffix: r.side, Entry: r.entry, Refreshing: r.refresh}
-	if r.entry.Expiry != 0 {
-		side.Keep = entry.Sum(k.staleWindow(&r.entry), max(r.entry.Expiry.Sub(r.at), 0))
-	}
-	if r.entry.NotAfter != 0 {
-		side.Keep = min(side.Keep, r.entry.NotAfter.Sub(r.at))
-	}
-	var nextRead time.Duration
-	if k.c.local != nil {
-		nextRead = k.c.localMaxAge
-	}
-	k.c.fetches.SawSide(side, r.beside, nextRead)
 }
 
 var (

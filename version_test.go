@@ -142,14 +142,14 @@ func TestKeyUsedForTwoTypesIsReported(t *testing.T) {
 	})
 }
 
-func TestSideKeyOutlastsTheOtherVersionsExpiry(t *testing.T) {
+func TestFailedFetchLeavesTheOtherVersionsStaleValue(t *testing.T) {
 	alsoInMemory(t, inBubble, func(t *testing.T, f *fleet) {
 		c := f.instance(corral.WithStaleIfError(time.Hour))
 		get(t, c, "k", time.Minute, fetchOf(2), v2)
 		get(t, c, "k", time.Minute, fetchOf(1), v1)
 		pass(2 * time.Minute)
 		failing := func(context.Context) (int, error) { return 0, errOrigin }
-		assert.Equal(t, 1, get(t, c, "k", time.Minute, failing, v1))
+		require.ErrorIs(t, (<-begin(bg, c, "k", failing, v1)).err, errOrigin)
 		assert.Equal(t, 2, get(t, c, "k", time.Minute, failing, v2))
 	})
 }

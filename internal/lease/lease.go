@@ -71,7 +71,7 @@ type Freshness uint8
 // The degrees of freshness.
 const (
 	Missing  Freshness = iota // to be replaced
-	Foreign                   // another version's, to be neither used nor replaced
+	Foreign                   // another version's and not expired, to be neither used nor replaced
 	Fallback                  // to serve if its fetch fails or is slow
 	Stale                     // to serve now, though it has expired
 	Fresh
@@ -130,7 +130,6 @@ type Runner struct {
 	entries store.Store
 	fleet   Fleet // nil if there are no other instances
 	claims  chan struct{}
-	sides   sideKeys
 
 	suspects atomic.Int32 // that wait for a write
 }

@@ -42,14 +42,9 @@ func (j *job) store() state {
 		t.renewal.drop()
 	}
 	j.entries.Release(releases)
-	var sides []Side
 	for i, t := range writers {
-		w := &writes[i]
-		if j.committed(t, w, ticket); t.Key != t.Name && w.Err == nil && t.Result().Entry.Answers() {
-			sides = append(sides, Side{Key: t.Name, Suffix: t.Key[len(t.Name):], Entry: *w.Entry, Keep: w.Keep, again: t.Seen.Answers()})
-		}
+		j.committed(t, &writes[i], ticket)
 	}
-	j.tend(sides)
 	j.awaitWrites(writers, writes)
 	if j.fetched.Failed() && !errors.Is(j.fetched.Err, ErrClosed) && j.failureMayGoUnseen() {
 		j.Reporter.FailedUnseen(j.call.Ctx, j.tasks[0].Name, j.fetched.Err)

@@ -48,7 +48,7 @@ func (j *job) awaitWrites(tasks []*task, writes []store.Write) {
 		if w := &writes[i]; t.changed != nil && w.Err == nil && !w.Shortened {
 			id := w.Entry.ID
 			if t.Key != t.Name {
-				id, _ = (&Side{Suffix: t.Key[len(t.Name):]}).parts()
+				id = sideID(t.Key[len(t.Name):])
 			}
 			keys, paths, ids = append(keys, t.Name), append(paths, *t.changed), append(ids, id)
 			tags = append(tags, t.Seen.Tags+w.Entry.Tags)

@@ -24,6 +24,13 @@ func update(key, verb string, args ...any) transport.Command {
 	return c
 }
 
+// amongWrites is Query in the lane of the small writes.
+func amongWrites(key, verb string, args ...any) transport.Command {
+	c := Query(key, verb, args...)
+	c.Lane = transport.Writes
+	return c
+}
+
 // Turn reserves the fleet's next turn to fetch, one every interval, and returns
 // how far away it is. If that is more than patience, it reserves nothing.
 func (s *Redis) Turn(interval, patience time.Duration) (wait time.Duration, ok bool, err error) {

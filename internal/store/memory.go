@@ -248,22 +248,6 @@ func (m *Memory) Commit(writes []Write) {
 	}
 }
 
-// Replace implements Store.
-func (m *Memory) Replace(writes []Write) { m.Commit(writes) }
-
-// Prolong implements Store.
-func (m *Memory) Prolong(keys []Prolonged) {
-	m.mu.Lock()
-	defer m.unlock()
-	for i := range keys {
-		p := &keys[i]
-		r, until := m.get(p.Key), m.clock.Now().Add(p.Keep)
-		if p.Header = r.Entry; r.ID == p.ID && r.DropAt != 0 && r.DropAt < until {
-			m.setLocked(p.Key, &r.Entry, until)
-		}
-	}
-}
-
 // Release implements Store.
 func (m *Memory) Release(releases []Release) {
 	m.mu.Lock()

@@ -69,7 +69,6 @@ type Store interface {
 	// ctx ends, and any error means that it is incomplete.
 	DeletePrefix(ctx context.Context, prefix string) error
 
-	Sides
 	Tags
 
 	// Lockless reports whether there are no leases, so that a claim is won without a token.
