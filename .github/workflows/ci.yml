@@ -12,10 +12,10 @@ jobs:
   ci:
     runs-on: ubuntu-latest
     container: golang:1.26-bookworm
-    timeout-minutes: 120
+    timeout-minutes: 60
     steps:
       - uses: actions/checkout@v4
         with:
-          fetch-depth: 0 # the compatibility and installation checks read the history
+          fetch-depth: 0 # the compatibility check reads the history
       - run: git config --global --add safe.directory "$GITHUB_WORKSPACE"
       - run: bash .ci/run

@@ -31,6 +31,9 @@ const (
 	startTimeout = time.Minute
 )
 
+// Full says that tests are to use every topology and all their seeds: CORRAL_TEST_FULL is set.
+var Full = os.Getenv("CORRAL_TEST_FULL") != ""
+
 var errPortTaken = errors.New("the port is taken")
 
 // Program returns the path of a program that t cannot do without. If it is not

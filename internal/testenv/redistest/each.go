@@ -41,8 +41,8 @@ var (
 	}
 )
 
-// Each runs test as sequential subtests: "miniredis", "resp2" (on DB 3),
-// "resp3", "cluster", "sentinel" and "ring". All but the first are shared by
+// Each runs test as sequential subtests: "miniredis" and "resp3", and if [testenv.Full],
+// "resp2" (on DB 3), "cluster", "sentinel" and "ring" too. All but the first are shared by
 // the whole test binary and never flushed, so a test must use keys of its own,
 // new ones on every run. The package's TestMain must call Main.
 func Each(t *testing.T, test func(t *testing.T, s *Server)) {
@@ -52,7 +52,9 @@ func Each(t *testing.T, test func(t *testing.T, s *Server)) {
 	}
 	t.Run("miniredis", func(t *testing.T) { test(t, Mini(t)) })
 	for _, s := range topologies {
-		t.Run(s.name, func(t *testing.T) { test(t, s.get(t)) })
+		if testenv.Full || s.name == "resp3" {
+			t.Run(s.name, func(t *testing.T) { test(t, s.get(t)) })
+		}
 	}
 }
 
