@@ -2,6 +2,7 @@ package main
 
 import (
 	"context"
+	"sync/atomic"
 
 	"github.com/jackc/pgx/v5"
 	"github.com/jackc/pgx/v5/pgxpool"
@@ -17,14 +18,28 @@ type database struct {
 
 type txKey struct{}
 
+// txOf returns the open transaction that ctx is in, or nil.
+func txOf(ctx context.Context) pgx.Tx {
+	if open, ok := ctx.Value(txKey{}).(*atomic.Pointer[pgx.Tx]); ok {
+		if tx := open.Load(); tx != nil {
+			return *tx
+		}
+	}
+	return nil
+}
+
 // WithTx runs fn in a transaction. A Delete under fn's context is repeated after the commit or rollback.
+// Inside another WithTx it joins that one's transaction, so pass its error on.
 func (db database) WithTx(ctx context.Context, fn func(context.Context, pgx.Tx) error) error {
 	return db.cache.Transaction(ctx, func(ctx context.Context) error {
-		if tx, ok := ctx.Value(txKey{}).(pgx.Tx); ok {
-			return fn(ctx, tx) // an outer WithTx commits it
+		if tx := txOf(ctx); tx != nil {
+			return fn(ctx, tx)
 		}
 		return pgx.BeginFunc(ctx, db.primary, func(tx pgx.Tx) error {
-			return fn(context.WithValue(ctx, txKey{}, tx), tx)
+			var open atomic.Pointer[pgx.Tx]
+			open.Store(&tx)
+			defer open.Store(nil) // somebody may keep the context
+			return fn(context.WithValue(ctx, txKey{}, &open), tx)
 		})
 	})
 }
@@ -35,7 +50,7 @@ type querier interface {
 
 // reader chooses where a fetch sends its query.
 func (db database) reader(ctx context.Context) querier {
-	if tx, ok := ctx.Value(txKey{}).(pgx.Tx); ok {
+	if tx := txOf(ctx); tx != nil {
 		return tx // it sees its own writes, and a second connection could deadlock the pool
 	}
 	if corral.RecentlyChanged(ctx) {

@@ -4,43 +4,52 @@ import (
 	"context"
 	"database/sql"
 	"log/slog"
+	"sync/atomic"
 	"time"
 
 	"github.com/corralcache/corral"
 )
 
-type txKey struct{}
+type txKey struct{ db *sql.DB }
+
+// txOf returns the open transaction of db that ctx is in, or nil.
+func txOf(ctx context.Context, db *sql.DB) *sql.Tx {
+	if open, ok := ctx.Value(txKey{db}).(*atomic.Pointer[sql.Tx]); ok {
+		return open.Load()
+	}
+	return nil
+}
 
 // WithTx runs fn in a database transaction, and commits that unless fn fails.
+// Inside another WithTx it joins that one's transaction, so pass its error on.
 func WithTx(ctx context.Context, cache *corral.Cache, db *sql.DB, fn func(context.Context, *sql.Tx) error) error {
 	return cache.Transaction(ctx, func(ctx context.Context) error {
-		if tx, ok := ctx.Value(txKey{}).(*sql.Tx); ok {
-			return fn(ctx, tx) // an outer WithTx commits it
+		if tx := txOf(ctx, db); tx != nil {
+			return fn(ctx, tx)
 		}
 		tx, err := db.BeginTx(ctx, nil)
 		if err != nil {
 			return err
 		}
 		defer func() { _ = tx.Rollback() }()
-		if err := fn(context.WithValue(ctx, txKey{}, tx), tx); err != nil {
+		var open atomic.Pointer[sql.Tx]
+		open.Store(tx)
+		defer open.Store(nil) // somebody may keep the context
+		if err := fn(context.WithValue(ctx, txKey{db}, &open), tx); err != nil {
 			return err
 		}
 		return tx.Commit()
 	})
 }
 
-// QueryRow asks the transaction that ctx is in, or else the pool.
-func QueryRow(ctx context.Context, db *sql.DB, query string, args ...any) *sql.Row {
-	if tx, ok := ctx.Value(txKey{}).(*sql.Tx); ok {
-		return tx.QueryRowContext(ctx, query, args...)
-	}
-	return db.QueryRowContext(ctx, query, args...)
-}
-
 // NewSQLUsers returns a loader that may be read inside WithTx.
 func NewSQLUsers(cache *corral.Cache, db *sql.DB) (*corral.Loader[string, User], error) {
 	return corral.NewLoader(cache, userKey, 24*time.Hour, func(ctx context.Context, id string) (user User, err error) {
-		err = QueryRow(ctx, db, "SELECT id, name FROM users WHERE id = $1", id).Scan(&user.ID, &user.Name)
+		queryRow := db.QueryRowContext
+		if tx := txOf(ctx, db); tx != nil {
+			queryRow = tx.QueryRowContext
+		}
+		err = queryRow(ctx, "SELECT id, name FROM users WHERE id = $1", id).Scan(&user.ID, &user.Name)
 		return user, err
 	})
 }
