@@ -19,8 +19,8 @@ import (
 // turn the cache off in an emergency, or for the share of requests that a flag chooses.
 // [WithFetchTimeout] bounds only the wait for those limits, so give ctx a deadline.
 //
-// Middleware may put this context, or that of a [Cache.Transaction] or a fetch, in the
-// request. It then holds also for a handler that passes gin's or Fiber's own context.
+// Middleware may make this context from the request's, and put it in that one's place. It then
+// holds also for a handler that passes gin's or Fiber's own. So do a [Cache.Transaction]'s and a fetch's.
 func Bypass(ctx context.Context) context.Context {
 	if ctx == nil {
 		return nil // the call that it is given to says so
@@ -46,9 +46,18 @@ func withScope(ctx context.Context, s scope) context.Context {
 	return context.WithValue(withRequest(ctx), scopeKey{}, s)
 }
 
-func scopeOf(ctx context.Context) (s scope) {
-	if anyScope.Load() {
-		s, _ = request.Value(ctx, scopeKey{}).(scope)
+// scopeOf returns ctx's scope, together with the request's if ctx is a router's.
+func scopeOf(ctx context.Context) scope {
+	if !anyScope.Load() {
+		return scope{}
+	}
+	s, _ := ctx.Value(scopeKey{}).(scope)
+	if behind := request.Behind(ctx); behind != nil {
+		other, _ := behind.Value(scopeKey{}).(scope)
+		s.bypass = s.bypass || other.bypass
+		if !s.transaction.open() {
+			s.transaction = other.transaction
+		}
 	}
 	return s
 }

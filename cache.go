@@ -186,7 +186,8 @@ func Get[T any](ctx context.Context, c *Cache, key string, opts ...EntryOption) 
 }
 
 // Close cancels the fetches that are running, abandons any that ignore it,
-// frees their leases and stops the Cache's goroutines. It leaves the client open.
+// frees their leases and stops the Cache's goroutines. It waits for the writes that
+// are going on, such as a transaction's last ones, and leaves the client open.
 // It returns an error if keys that Delete or Set failed on are still not deleted.
 func (c *Cache) Close() error {
 	if c == nil || c.store == nil {

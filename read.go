@@ -141,13 +141,17 @@ func (k *call[T]) readOne(ctx context.Context, b *budget.Budget, r *reading[T]) 
 
 // readMany is read for several keys.
 func (k *call[T]) readMany(ctx context.Context, b *budget.Budget, rs []*reading[T]) {
-	var remote []*reading[T]
+	k.readRedis(ctx, b, k.readCopies(ctx, rs))
+}
+
+// readCopies answers those of rs that it can from the local tier, and returns the rest.
+func (k *call[T]) readCopies(ctx context.Context, rs []*reading[T]) (remote []*reading[T]) {
 	for _, r := range rs {
 		if kept, now := k.c.localCopy(ctx, r.key); !k.readLocal(r, kept, now) {
 			remote = append(remote, r)
 		}
 	}
-	k.readRedis(ctx, b, remote)
+	return remote
 }
 
 // readRedis is readMany without the local tier.

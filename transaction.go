@@ -22,7 +22,8 @@ import (
 //
 //   - Delete and [Cache.Expire] take effect at once, and again when fn ends in any way.
 //     [Set] and [Refresh] act as Delete, since the change may be rolled back.
-//   - [Cache.DeletePrefix] waits for the end of the outermost transaction.
+//   - [Cache.DeletePrefix] runs at the end of the outermost transaction, which waits
+//     for it until ctx ends. It then goes on, and its entries are served meanwhile.
 //   - Reads act as under [Bypass], but without the origin's limits (and see
 //     [WithTransactionHits]). [Warm] and [KeepFresh] return an error.
 //
@@ -35,12 +36,12 @@ import (
 // they have the new row within about 1 s. That costs Redis a script for each key, again
 // and again until fn ends, so delete the keys of a bulk change after Transaction returns.
 //
-// If ctx has a deadline, the transaction's writes, the last ones included, together wait
-// for at most a third of the time that it began with, and never for over half of what is
-// left. After that, or once ctx has ended, they go on in the background.
+// If ctx has a deadline, the transaction's other writes, the last ones included, together
+// wait for at most a third of the time that it began with, and never for over half of what
+// is left. After that, or once ctx has ended, they go on in the background.
 //
-// A write that fails, or is not waited for, returns an error to fn, which may roll back or go
-// on. One that fails at the end is logged, counted and tried again: a caller who was
+// A write that fails, or is not waited for, returns an error to fn, which may roll back or
+// go on. One that fails at the end is logged, counted and tried again: a caller who was
 // told of it would repeat a committed transaction. Let transactions end before
 // [Cache.Close], after which their last writes are only logged and counted as dropped.
 //
@@ -170,7 +171,7 @@ func (t *transaction) end(ctx context.Context, until time.Time) {
 			c.marks.release(keys)
 		}
 		if len(w.prefixes) > 0 && !again {
-			c.deletePrefixesLast(ctx, until, slices.Sorted(maps.Keys(w.prefixes)))
+			c.deletePrefixesLast(ctx, slices.Sorted(maps.Keys(w.prefixes)))
 		}
 	}
 }
@@ -180,20 +181,20 @@ const (
 	maxPrefixRetries = 1024
 )
 
-// deletePrefixesLast deletes prefixes for a caller who is not told of a failure. It waits
-// for one try, for as long as ctx and until allow.
-func (c *Cache) deletePrefixesLast(ctx context.Context, until time.Time, prefixes []string) {
+// deletePrefixesLast deletes prefixes for a caller who is not told of a failure. Close waits for the
+// first try. So does the caller, for as long as ctx allows, because no mark protects readers meanwhile.
+func (c *Cache) deletePrefixesLast(ctx context.Context, prefixes []string) {
 	tried, own := make(chan struct{}), c.goroutines.Context()
-	try := func() {
-		prefixes = slices.DeleteFunc(prefixes, func(prefix string) bool { return c.deletePrefixNow(own, prefix) == nil })
+	try := func(ctx context.Context) {
+		prefixes = slices.DeleteFunc(prefixes, func(prefix string) bool { return c.deletePrefixNow(ctx, prefix) == nil })
 	}
 	started := c.goroutines.Go(func() {
-		try()
+		try(context.Background())
 		close(tried)
 		defer c.prefixRetries.Add(-1)
 		room := c.prefixRetries.Add(1) <= maxPrefixRetries
 		for n := 1; len(prefixes) > 0 && room && n < prefixTries && c.goroutines.Sleep(own, lease.Backoff(n, rand.Float64())); n++ {
-			try()
+			try(own)
 		}
 		c.report.lastWritesDropped(len(prefixes))
 	})
@@ -201,11 +202,12 @@ func (c *Cache) deletePrefixesLast(ctx context.Context, until time.Time, prefixe
 		c.report.lastWritesDropped(len(prefixes))
 		return
 	}
-	limited := c.limit(ctx, until)
-	defer budget.End(limited)
+	if c.redis == nil {
+		ctx = own // in memory there is nothing slow to wait for
+	}
 	select {
 	case <-tried:
-	case <-limited.Done():
+	case <-ctx.Done():
 	}
 }
 

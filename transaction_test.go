@@ -2,7 +2,6 @@ package corral_test
 
 import (
 	"context"
-	"errors"
 	"fmt"
 	"maps"
 	"sync"
@@ -243,20 +242,49 @@ func TestTransactionReturnsByItsDeadline(t *testing.T) {
 			defer cancel()
 			began := time.Now()
 			require.NoError(t, c.Transaction(ctx, func(ctx context.Context) error {
-				require.NoError(t, errors.Join(c.Delete(ctx, "k"), c.DeletePrefix(ctx, "p:")))
+				require.NoError(t, c.Delete(ctx, "k"))
 				tp.set(slowBy(400 * time.Millisecond))
 				time.Sleep(work)
 				get(t, reader, "k", day, fetchOf("old"))
-				get(t, reader, "p:1", day, fetchOf("old"))
 				return nil
 			}))
 			assert.Equal(t, want, time.Since(began))
 			pass(500 * time.Millisecond) // the old value would last for 1 s
 			assert.Equal(t, "new", get(t, reader, "k", day, fetchOf("new")))
 			pass(time.Minute)
-			assert.Equal(t, "new", get(t, reader, "p:1", day, fetchOf("new")))
 		})
 	}
+}
+
+func TestLastDeletePrefixIsWaitedForAndOutlastsClose(t *testing.T) {
+	for deadline, inTime := range map[time.Duration]bool{1500 * time.Millisecond: true, 150 * time.Millisecond: false} {
+		inBubble(t, func(t *testing.T, f *fleet) {
+			c, tp := f.tapped()
+			reader := f.instance()
+			get(t, c, "p:1", day, fetchOf("old"))
+			tp.set(slowBy(100 * time.Millisecond))
+			ctx, cancel := context.WithTimeout(bg, deadline)
+			defer cancel()
+			began := time.Now()
+			require.NoError(t, c.Transaction(ctx, func(ctx context.Context) error { return c.DeletePrefix(ctx, "p:") }))
+			assert.LessOrEqual(t, time.Since(began), deadline)
+			assert.Equal(t, inTime, ctx.Err() == nil)
+			if inTime {
+				assert.Greater(t, time.Since(began), deadline/3)
+			} else {
+				require.NoError(t, c.Close())
+			}
+			assert.Equal(t, "new", get(t, reader, "p:1", day, fetchOf("new")))
+			assert.Zero(t, c.Stats().DroppedDeletes)
+		})
+	}
+	inMemory(t, func(t *testing.T, f *fleet) {
+		c := f.instance()
+		get(t, c, "p:1", day, fetchOf("old"))
+		ctx, cancel := context.WithCancel(bg)
+		require.NoError(t, c.Transaction(ctx, func(ctx context.Context) error { cancel(); return c.DeletePrefix(ctx, "p:") }))
+		assert.Equal(t, "new", get(t, c, "p:1", day, fetchOf("new")))
+	})
 }
 
 func TestSlowWritesLeaveTimeForTheCommit(t *testing.T) {

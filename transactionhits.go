@@ -8,6 +8,7 @@ import (
 
 	"github.com/corralcache/corral/internal/budget"
 	"github.com/corralcache/corral/internal/entry"
+	"github.com/corralcache/corral/internal/lease"
 )
 
 // WithTransactionHits lets a read in a [Cache.Transaction] be served from the cache, unless that
@@ -15,9 +16,9 @@ import (
 // part of the database's snapshot, and locks nothing. So leave it off for a row that is read in
 // order to be changed.
 //
-// The hit starts no refresh, and so a value that [Cache.Expire] has made stale is a miss. A miss
-// is fetched and not stored, as without the option, and [Bypass] still goes round the cache. If
-// the transaction has a deadline, these reads together wait for Redis for a sixth of its time.
+// The hit starts no refresh, and so a stale value is a miss. A miss is fetched and not stored,
+// as without the option, and [Bypass] still goes round the cache. If the transaction has a deadline,
+// these reads together wait for Redis for at most a sixth of its time. Later ones are misses.
 func WithTransactionHits(on bool) EntryOption {
 	return func(s settings) settings { s.transactionHits = on; return s }
 }
@@ -30,17 +31,18 @@ func (k *call[T]) readHits(ctx context.Context, rs []*reading[T]) (misses []*rea
 	}
 	t := s.transaction
 	unchanged := slices.DeleteFunc(slices.Clone(rs), func(r *reading[T]) bool { return t.invalidated(r.key, "") })
-	if len(unchanged) == 0 {
-		return rs
-	}
-	var b budget.Budget
-	k.begin(ctx, &b, unchanged[0].key)
+	remote := k.readCopies(ctx, unchanged)
 	t.wait(forHits, func(until time.Time) {
+		if spent := !until.IsZero() && time.Until(until) <= 0; spent || len(remote) == 0 {
+			return
+		}
+		var b budget.Budget
+		k.begin(ctx, &b, remote[0].key)
 		b.ReadBy = until
-		k.readMany(ctx, &b, unchanged)
+		k.readRedis(ctx, &b, remote)
 	})
 	for _, r := range rs {
-		if !r.servable() || r.entry.Outdated || t.invalidated(r.key, r.entry.Tags) {
+		if r.freshness != lease.Fresh || t.invalidated(r.key, r.entry.Tags) {
 			r.reset()
 			misses = append(misses, r)
 		}

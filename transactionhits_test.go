@@ -135,9 +135,9 @@ func TestTransactionHitStartsNoRefresh(t *testing.T) {
 
 		tx := open(bg, c)
 		assertReads(tx.ctx, t, c, "fresh", "cached")
-		assert.Equal(t, outcome[string]{"cached", nil}, <-begin(tx.ctx, c, "stale", fetchOf("fetched")))
 		pass(2 * time.Hour)
 		assert.Zero(t, c.Stats().Fetches)
+		assertReads(tx.ctx, t, c, "stale", "fetched")
 		assertReads(tx.ctx, t, c, "expired", "fetched")
 		tx.end()
 	})
@@ -181,7 +181,9 @@ func TestSlowHitsLeaveTimeForTheCommit(t *testing.T) {
 			for _, want := range []string{"cached", "cached", "fetched", "fetched"} {
 				assert.Equal(t, outcome[string]{want, nil}, <-begin(ctx, c, "k", fetchOf("fetched")))
 			}
+			assertReads(ctx, t, c, "k", "fetched")
 			assert.Equal(t, 50*time.Millisecond, time.Since(began))
+			assert.EqualValues(t, 1, c.Stats().RedisErrors, "the read that was given up")
 			return c.Delete(ctx, "k") // the writes' time is their own
 		}))
 	})

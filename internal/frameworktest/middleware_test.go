@@ -121,6 +121,22 @@ func TestMiddlewaresTransactionHolds(t *testing.T) {
 	})
 }
 
+// The handler's own scope does not hide a transaction that is put in the request later.
+func TestScopesOfTheHandlerAndTheRequestBothHold(t *testing.T) {
+	inEach(t, func(f framework) bool { return f.name == "gin" || f.name == "Fiber 3" }, func(t *testing.T, s *service) {
+		c := s.cache("both")
+		s.as("ada", func(r request) string {
+			bypassed := corral.Bypass(r.pass())
+			assert.NoError(t, c.Transaction(r.get(), func(ctx context.Context) error {
+				r.set(ctx)
+				return corral.Set(bypassed, c, "row", "uncommitted", time.Hour)
+			}))
+			return ""
+		})
+		assert.Empty(t, cached(t, c, "row"))
+	})
+}
+
 func first(value string, _ bool, err error) (string, error) { return value, err }
 
 func TestMiddlewaresBypassHolds(t *testing.T) {

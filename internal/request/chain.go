@@ -24,36 +24,49 @@ type ancestor struct {
 
 // eachAncestor visits ctx and then its parents, as far as a pooled or a kept context.
 func eachAncestor(ctx context.Context, visit func(ancestor)) {
-	unknown := 0
-	var follow func(ctx context.Context, certain bool)
-	follow = func(ctx context.Context, certain bool) {
-		if _, kept := ctx.(interface{ kept() }); kept || ctx == nil || unknown == maxUnknown {
-			return
-		}
-		a := ancestor{layout: layoutOf(ctx), ctx: ctx, certain: certain}
-		if v := reflect.ValueOf(ctx); v.Kind() == reflect.Pointer {
-			a.fields = v.UnsafePointer()
-		} else if len(a.parents) > 0 { // only a copy has an address
-			clone := reflect.New(v.Type())
-			clone.Elem().Set(v)
-			a.fields = clone.UnsafePointer()
-		}
-		if !a.standard {
-			unknown++
-		}
-		if visit(a); a.pooled || a.fields == nil {
-			return
-		}
-		for _, f := range a.parents {
-			switch parent := f.in(a.fields).(type) {
-			case context.Context:
-				follow(parent, certain && (a.standard || f.embedded))
-			case httpRequest:
-				follow(parent.Context(), false)
-			}
+	(&walk{}).follow(ctx, true, visit)
+}
+
+type walk struct {
+	skipsWrappers bool // most of those from package context are not visited
+	unknown       int
+}
+
+func (w *walk) follow(ctx context.Context, certain bool, visit func(ancestor)) {
+	if w.skipsWrappers {
+		ctx = unwrap(ctx)
+	}
+	if isKept(ctx) || ctx == nil || w.unknown == maxUnknown {
+		return
+	}
+	a := ancestor{layout: layoutOf(ctx), ctx: ctx, certain: certain}
+	if v := reflect.ValueOf(ctx); v.Kind() == reflect.Pointer {
+		a.fields = v.UnsafePointer()
+	} else if len(a.parents) > 0 { // only a copy has an address
+		clone := reflect.New(v.Type())
+		clone.Elem().Set(v)
+		a.fields = clone.UnsafePointer()
+	}
+	if !a.standard {
+		w.unknown++
+	}
+	if visit(a); a.pooled || a.fields == nil {
+		return
+	}
+	for i := range a.parents {
+		f := &a.parents[i]
+		switch parent := f.in(a.fields).(type) {
+		case context.Context:
+			w.follow(parent, certain && (a.standard || f.embedded), visit)
+		case httpRequest:
+			w.follow(parent.Context(), false, visit)
 		}
 	}
-	follow(ctx, true)
+}
+
+func isKept(ctx context.Context) bool {
+	_, kept := ctx.(interface{ kept() })
+	return kept
 }
 
 // holdsPooled reports whether a context's value is pooled, or is a context that wraps

@@ -33,6 +33,7 @@ type layout struct {
 	standard bool    // it is from package context
 	parents  []field // the contexts that it may ask for a value
 	key, val *field  // of context.WithValue
+	request  *field  // its *http.Request, as gin's has
 	locks    bool    // it is made to be changed while it is shared
 	asked    askedKeys
 }
@@ -96,7 +97,10 @@ func (l *layout) addFields(t reflect.Type, offset uintptr, embedded bool) {
 			l.key = &f
 		case l.standard && sf.Name == "val":
 			l.val = &f
-		case f.Implements(contextType), isHTTPRequest(f.Type):
+		case isHTTPRequest(f.Type):
+			l.request = &f
+			fallthrough
+		case f.Implements(contextType):
 			l.parents = append(l.parents, f)
 		}
 	}

@@ -20,6 +20,7 @@ var wrappers = []wrapper{
 	wrapperOf(context.WithValue(context.Background(), valuesKey{}, nil), func() {}),
 	wrapperOf(context.WithCancel(context.Background())),
 	wrapperOf(context.WithTimeout(context.Background(), 0)),
+	wrapperOf(context.WithoutCancel(context.Background()), func() {}),
 }
 
 func wrapperOf(ctx context.Context, cancel func()) wrapper {
@@ -27,18 +28,14 @@ func wrapperOf(ctx context.Context, cancel func()) wrapper {
 	return wrapper{wordsOf(ctx).typ, layoutOf(ctx).parents[0].offset}
 }
 
-// isPlain reports whether ctx has only wrappers around the background or a kept context.
-// It is for local hits, which eachAncestor would make twice as slow.
-func isPlain(ctx context.Context) bool {
+// unwrap returns the first of ctx and its ancestors that is none of wrappers. It is for
+// local hits, which eachAncestor alone would make twice as slow.
+func unwrap(ctx context.Context) context.Context {
 	own := wordsOf(ctx)
 	for _, w := range wrappers {
 		if w.typ == own.typ {
-			return isPlain(*(*context.Context)(unsafe.Add(own.data, w.parent)))
+			return unwrap(*(*context.Context)(unsafe.Add(own.data, w.parent)))
 		}
 	}
-	if ctx == context.Background() {
-		return true
-	}
-	_, kept := ctx.(interface{ kept() })
-	return kept
+	return ctx
 }

@@ -3,6 +3,7 @@ package request
 import (
 	"context"
 	"reflect"
+	"sync/atomic"
 )
 
 // Middleware puts things in the request's context. gin's and Fiber's own contexts, which a
@@ -28,7 +29,8 @@ func Value(ctx context.Context, key any) any {
 // Behind returns the request's context, if ctx is or wraps a router's that keeps one apart.
 // Otherwise it returns nil, as it does in a fetch, which may have outlived the request.
 func Behind(ctx context.Context) context.Context {
-	if isPlain(ctx) || ctx.Value(valuesKey{}) != nil {
+	ctx = unwrap(ctx)
+	if ctx == context.Background() || ctx == context.TODO() || isKept(ctx) || ctx.Value(valuesKey{}) != nil {
 		return nil
 	}
 	if c := ctx.Value(ginKey); c != nil {
@@ -45,15 +47,14 @@ func Behind(ctx context.Context) context.Context {
 }
 
 func ginRequestContext(c any) context.Context {
-	fields := reflect.Indirect(reflect.ValueOf(c))
-	if fields.Kind() != reflect.Struct {
+	request, v := layoutOf(c).request, reflect.ValueOf(c)
+	if request == nil || v.Kind() != reflect.Pointer || v.IsNil() {
 		return nil
 	}
-	r := fields.FieldByName("Request")
-	if !r.IsValid() || !isHTTPRequest(r.Type()) || r.IsNil() {
-		return nil
+	if r, ok := request.in(v.UnsafePointer()).(httpRequest); ok {
+		return r.Context()
 	}
-	return r.Interface().(httpRequest).Context()
+	return nil
 }
 
 // fastRequest is a *fasthttp.RequestCtx.
@@ -61,10 +62,15 @@ type fastRequest interface {
 	VisitUserValuesAll(visit func(key, value any))
 }
 
-// fiber3Key returns the private key of the request's context, if ctx has one. Fiber's own
+var knownFiber3Key atomic.Value
+
+// fiber3Key returns the private key of the request's context, once some ctx has had one. Fiber's own
 // Context method will not do: it may write, and several goroutines may be using ctx.
-func fiber3Key(ctx context.Context) (found any) {
-	eachAncestor(ctx, func(a ancestor) {
+func fiber3Key(ctx context.Context) any {
+	if key := knownFiber3Key.Load(); key != nil {
+		return key
+	}
+	(&walk{skipsWrappers: true}).follow(ctx, true, func(a ancestor) {
 		if !a.pooled {
 			return
 		}
@@ -75,12 +81,12 @@ func fiber3Key(ctx context.Context) (found any) {
 		if r, ok := v.Interface().(fastRequest); ok && !v.IsZero() {
 			r.VisitUserValuesAll(func(key, value any) {
 				if _, ok := value.(context.Context); ok && key != nil && nameOf(reflect.TypeOf(key)) == fiber3KeyType {
-					found = key
+					knownFiber3Key.Store(key)
 				}
 			})
 		}
 	})
-	return found
+	return knownFiber3Key.Load()
 }
 
 // Join returns ctx with the values of behind, where it has none of its own.
