@@ -4,17 +4,12 @@ import (
 	"testing"
 
 	"github.com/stretchr/testify/assert"
-
-	"github.com/corralcache/corral/internal/testenv/redistest"
 )
 
 // The deploy that brings this version also turns Compressed on.
 func TestTurningCompressedOn(t *testing.T) {
-	if *released == "" || !*loaders {
-		t.Skip("run .ci/compat, which builds a release that has codecs")
-	}
-	server := redistest.Standalone(t)
-	before, after := start(t, *released, server), start(t, *current, server)
+	needs(t, loaders)
+	before, after, _ := startBoth(t)
 	for inner, compressed := range map[string]string{"wide": "s2", "msgpack": "s2-msgpack", "protobuf": "s2-protobuf"} {
 		for _, kind := range []string{"", ".single", ".batch"} {
 			fleet := []instance{before.as(inner + kind), after.as(compressed + kind)}

@@ -32,30 +32,29 @@ const (
 var (
 	released = flag.String("released", "", "the program in ./instance, built from a release")
 	current  = flag.String("current", "", "the same, built from the working tree")
-	loaders  = flag.Bool("loaders", true, "whether the release has loaders, and all that came with them")
 )
 
 func TestMain(m *testing.M) { os.Exit(redistest.Main(m)) }
 
 // bothWays runs test with the released instance as a, and then as b.
 func bothWays(t *testing.T, test func(t *testing.T, a, b instance, rdb redis.UniversalClient)) {
-	if *released == "" {
-		t.Skip("run .ci/compat, which builds the instances")
-	}
+	needsPrograms(t)
+	t.Parallel()
 	for name, programs := range map[string][2]string{"a is released": {*released, *current}, "b is released": {*current, *released}} {
 		t.Run(name, func(t *testing.T) {
+			t.Parallel()
 			server := redistest.Standalone(t)
 			test(t, start(t, programs[0], server), start(t, programs[1], server), server.Client(t))
 		})
 	}
 }
 
-// sinceLoaders is bothWays for what the first release does not have.
-func sinceLoaders(t *testing.T, test func(t *testing.T, a, b instance, rdb redis.UniversalClient)) {
-	if !*loaders {
-		t.Skip("the release has no loaders")
-	}
-	bothWays(t, test)
+// startBoth is for a test that gives the released instance and the current one a part each.
+func startBoth(t *testing.T) (older, newer instance, rdb redis.UniversalClient) {
+	needsPrograms(t)
+	t.Parallel()
+	server := redistest.Standalone(t)
+	return start(t, *released, server), start(t, *current, server), server.Client(t)
 }
 
 // An instance is one Cache of a running program, and one type of value.
@@ -76,6 +75,12 @@ func start(t *testing.T, program string, server *redistest.Server) instance {
 // as returns in for another type of value: see ./instance for their names.
 func (in instance) as(value string) instance {
 	in.value = value
+	return in
+}
+
+// on returns another Cache of in's program.
+func (in instance) on(tier string) instance {
+	in.tier = tier
 	return in
 }
 
@@ -111,8 +116,12 @@ func (in instance) stats(t *testing.T) (s stats) {
 
 // begin calls GetOrFetch in the background.
 func (in instance) begin(key, originURL string) <-chan string {
+	return in.beginCall("GetOrFetch", key, originURL)
+}
+
+func (in instance) beginCall(name, key, with string) <-chan string {
 	answer := make(chan string, 1)
-	go func() { answer <- in.call("GetOrFetch", key, originURL) }()
+	go func() { answer <- in.call(name, key, with) }()
 	return answer
 }
 

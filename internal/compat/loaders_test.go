@@ -17,7 +17,8 @@ func (in instance) fetch(t *testing.T, key, value string) string {
 }
 
 func TestEveryCodecsEntriesAreHits(t *testing.T) {
-	sinceLoaders(t, func(t *testing.T, a, b instance, rdb redis.UniversalClient) {
+	needs(t, loaders)
+	bothWays(t, func(t *testing.T, a, b instance, rdb redis.UniversalClient) {
 		unused := newOrigin(t, "fetched again")
 		long := strings.Repeat("Ada", 400) // enough to be compressed
 		for _, value := range []string{"wide", "msgpack", "protobuf", "s2", "s2-msgpack", "s2-protobuf"} {
@@ -39,7 +40,8 @@ func TestEveryCodecsEntriesAreHits(t *testing.T) {
 }
 
 func TestALoadersNotFoundIsAHit(t *testing.T) {
-	sinceLoaders(t, func(t *testing.T, a, b instance, _ redis.UniversalClient) {
+	needs(t, loaders)
+	bothWays(t, func(t *testing.T, a, b instance, _ redis.UniversalClient) {
 		for _, writer := range loaderKinds {
 			key := "absent" + writer
 			require.Contains(t, a.as("row"+writer).fetch(t, key, ""), "no such row")
@@ -52,7 +54,8 @@ func TestALoadersNotFoundIsAHit(t *testing.T) {
 }
 
 func TestALoadersLeaseIsWaitedFor(t *testing.T) {
-	sinceLoaders(t, func(t *testing.T, a, b instance, rdb redis.UniversalClient) {
+	needs(t, loaders)
+	bothWays(t, func(t *testing.T, a, b instance, rdb redis.UniversalClient) {
 		for _, holds := range loaderKinds {
 			for _, waits := range loaderKinds {
 				key, held, unused := "user"+holds+waits, heldOrigin(t, "Ada"), newOrigin(t, "fetched again")
@@ -70,7 +73,8 @@ func TestALoadersLeaseIsWaitedFor(t *testing.T) {
 }
 
 func TestSideKeysAreShared(t *testing.T) {
-	sinceLoaders(t, func(t *testing.T, a, b instance, rdb redis.UniversalClient) {
+	needs(t, loaders)
+	bothWays(t, func(t *testing.T, a, b instance, rdb redis.UniversalClient) {
 		// The first of a pair keeps the key, and the second gets a side key.
 		for _, pair := range [][2]string{{"row.single", "wide.single"}, {"wide.batch", "row.batch"}, {"v2", "v1"}, {"v2.single", "v1.batch"}} {
 			first, second := pair[0], pair[1]
@@ -93,7 +97,8 @@ func TestSideKeysAreShared(t *testing.T) {
 }
 
 func TestACycleOfFetchesEnds(t *testing.T) {
-	sinceLoaders(t, func(t *testing.T, a, b instance, rdb redis.UniversalClient) {
+	needs(t, loaders)
+	bothWays(t, func(t *testing.T, a, b instance, rdb redis.UniversalClient) {
 		toY, toX := heldOrigin(t, "y"), heldOrigin(t, "x")
 		x, y := make(chan string, 1), make(chan string, 1)
 		go func() { x <- a.call("Nested", "x", toY.url) }()

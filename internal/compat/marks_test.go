@@ -3,23 +3,18 @@ package compat
 import (
 	"strconv"
 	"testing"
+	"time"
 
 	"github.com/redis/go-redis/v9"
 	"github.com/stretchr/testify/assert"
 	"github.com/stretchr/testify/require"
-
-	"github.com/corralcache/corral/internal/testenv/redistest"
 )
 
 // withWriters runs test for a released instance, and a current one with and without
 // a replica lag of an hour. The released one must log nothing.
 func withWriters(t *testing.T, test func(older, prompt, lagging instance, rdb redis.UniversalClient)) {
-	if *released == "" {
-		t.Skip("run .ci/compat, which builds the instances")
-	}
-	server := redistest.Standalone(t)
-	older, newer := start(t, *released, server), start(t, *current, server).process
-	test(older, instance{newer, "prompt", "struct"}, instance{newer, "lagging", "struct"}, server.Client(t))
+	older, newer, rdb := startBoth(t)
+	test(older, newer.on("prompt"), newer.on("lagging"), rdb)
 	assert.NotRegexp(t, "WARN|ERROR", older.process.Output())
 }
 
@@ -38,12 +33,19 @@ func TestAMarkAndAnExpiredEntryAreMissesForARelease(t *testing.T) {
 						require.Empty(t, write.by.call(write.call, key, ""), key)
 
 						assert.Empty(t, older.as("struct").get(key), key)
+						began := time.Now()
 						require.NotContains(t, older.call(call, key, origin.url), "error", key)
 						for range 3 {
 							assert.Equal(t, "new", older.call("GetOrFetch", key, origin.url), key)
 							assert.Equal(t, "new", newer.call("GetOrFetch", key, origin.url), key)
 						}
-						assert.EqualValues(t, 1, origin.fetches.Load(), key)
+						brief := releaseHas(marks) && write.by == lagging
+						periods := 1
+						if brief { // a busy machine can outlast such a value
+							periods += int(time.Since(began) / (time.Second / 2))
+						}
+						assert.Positive(t, origin.fetches.Load(), key)
+						assert.LessOrEqual(t, int(origin.fetches.Load()), periods, key)
 					}
 				}
 			}
@@ -83,8 +85,12 @@ func TestAReleasesFetchDoesNotUndoAnExpire(t *testing.T) {
 				require.Empty(t, []instance{prompt, lagging}[i>>1&1].call("Expire", key, ""), key)
 				held.release()
 				<-fetching
-				assert.NotContains(t, rdb.Get(t.Context(), prefix+key).Val(), `"old"`, key)
-				if i == 0 { // which waits for the lease to run out
+				assert.Empty(t, older.as("struct").get(key), key)
+				assert.Empty(t, prompt.get(key), key)
+				if !releaseHas(expiring) { // it cannot store a value as stale
+					assert.NotContains(t, rdb.Get(t.Context(), prefix+key).Val(), `"old"`, key)
+				}
+				if i == 0 || releaseHas(expiring) { // any other release leaves its lease to run out
 					assert.Equal(t, "new", newer.fetch(t, key, "new"), key)
 					assert.Equal(t, "new", older.fetch(t, key, "fetched again"), key)
 				}

@@ -10,21 +10,15 @@ import (
 	"github.com/redis/go-redis/v9"
 	"github.com/stretchr/testify/assert"
 	"github.com/stretchr/testify/require"
-
-	"github.com/corralcache/corral/internal/testenv/redistest"
 )
 
 // eachPair runs test for a released instance that has the key, and a current one that gets a side key.
 func eachPair(t *testing.T, test func(t *testing.T, older, newer instance, key string, rdb redis.UniversalClient)) {
-	if *released == "" {
-		t.Skip("run .ci/compat, which builds the instances")
-	}
+	older, newer, rdb := startBoth(t)
 	pairs := [][2]string{{"struct", "wide.single"}}
-	if *loaders {
+	if releaseHas(loaders) {
 		pairs = [][2]string{{"row.single", "wide.single"}, {"row", "wide.batch"}, {"v2", "v1"}}
 	}
-	server := redistest.Standalone(t)
-	older, newer, rdb := start(t, *released, server), start(t, *current, server), server.Client(t)
 	for _, pair := range pairs {
 		t.Run(pair[0], func(t *testing.T) { test(t, older.as(pair[0]), newer.as(pair[1]), pair[0], rdb) })
 	}
@@ -66,7 +60,7 @@ func TestAReleaseGoesOnAfterATakeover(t *testing.T) {
 		require.Equal(t, "second", newer.fetch(t, key, "second"))
 		expire(t, rdb, key)
 		newer.awaitTakeover(t, rdb, key, "second")
-		if *loaders {
+		if releaseHas(loaders) {
 			assert.Equal(t, "second", older.as(newer.value).fetch(t, key, "fetched again"), "it opens what has moved")
 		}
 
@@ -107,9 +101,7 @@ func TestAReleasesWriteStandsAroundATakeover(t *testing.T) {
 }
 
 func TestAReleasesSideKeyTakesTheKeyOver(t *testing.T) {
-	if !*loaders {
-		t.Skip("the release has no side keys")
-	}
+	needs(t, loaders)
 	eachPair(t, func(t *testing.T, older, newer instance, key string, rdb redis.UniversalClient) {
 		require.Equal(t, "first", older.fetch(t, key, "first"))
 		require.Equal(t, "second", older.as(newer.value).fetch(t, key, "second"))

@@ -29,7 +29,7 @@ func leaveHeader(t *testing.T, rdb redis.UniversalClient, key string, token uint
 
 // readers returns in with each way to read that both builds have.
 func (in instance) readers() []instance {
-	if !*loaders {
+	if !releaseHas(loaders) {
 		return []instance{in}
 	}
 	return []instance{in, in.as("row.single"), in.as("row.batch")}

@@ -1,7 +1,5 @@
 package main
 
-// This file has what the first release cannot compile.
-
 import (
 	"context"
 	"errors"
@@ -27,21 +25,20 @@ func (r wideRow) name() string       { return r.Name }
 // The well-known messages would not do: their fingerprints are only their names.
 func newMessage(name string) *pb.FieldTestMessage { return &pb.FieldTestMessage{OptionalString: &name} }
 
-func init() {
-	serveMore = func(mux *http.ServeMux, tier string, cache *corral.Cache) {
-		at := "/" + tier + "/"
-		msgpack, protobuf := corralcodec.MessagePack(), corralcodec.Protobuf()
-		nameOf := (*pb.FieldTestMessage).GetOptionalString
-		serve(mux, at+"row", cache, newRow, row.name)
-		serve(mux, at+"wide", cache, newWideRow, wideRow.name)
-		serve(mux, at+"v1", cache, newRow, row.name, corral.WithVersion(1))
-		serve(mux, at+"v2", cache, newRow, row.name, corral.WithVersion(2))
-		serve(mux, at+"msgpack", cache, newWideRow, wideRow.name, corral.WithCodec(msgpack))
-		serve(mux, at+"protobuf", cache, newMessage, nameOf, corral.WithCodec(protobuf))
-		serve(mux, at+"s2", cache, newWideRow, wideRow.name, corral.WithCodec(corralcodec.Compressed(nil)))
-		serve(mux, at+"s2-msgpack", cache, newWideRow, wideRow.name, corral.WithCodec(corralcodec.Compressed(msgpack)))
-		serve(mux, at+"s2-protobuf", cache, newMessage, nameOf, corral.WithCodec(corralcodec.Compressed(protobuf)))
-	}
+func init() { routes = append(routes, serveLoaders) }
+
+func serveLoaders(mux *http.ServeMux, at string, cache *corral.Cache) {
+	msgpack, protobuf := corralcodec.MessagePack(), corralcodec.Protobuf()
+	nameOf := (*pb.FieldTestMessage).GetOptionalString
+	serve(mux, at+"row", cache, newRow, row.name)
+	serve(mux, at+"wide", cache, newWideRow, wideRow.name)
+	serve(mux, at+"v1", cache, newRow, row.name, corral.WithVersion(1))
+	serve(mux, at+"v2", cache, newRow, row.name, corral.WithVersion(2))
+	serve(mux, at+"msgpack", cache, newWideRow, wideRow.name, corral.WithCodec(msgpack))
+	serve(mux, at+"protobuf", cache, newMessage, nameOf, corral.WithCodec(protobuf))
+	serve(mux, at+"s2", cache, newWideRow, wideRow.name, corral.WithCodec(corralcodec.Compressed(nil)))
+	serve(mux, at+"s2-msgpack", cache, newWideRow, wideRow.name, corral.WithCodec(corralcodec.Compressed(msgpack)))
+	serve(mux, at+"s2-protobuf", cache, newMessage, nameOf, corral.WithCodec(corralcodec.Compressed(protobuf)))
 }
 
 // An id carries the origin's URL, because a loader's fetch sees no request.

@@ -1,5 +1,6 @@
 // Instance offers a Cache's calls over HTTP, on loopback. It is built from each
 // release and from the working tree, so this file uses only the first release's API.
+// Each other file is named after a feature, and is left out for a release that lacks it.
 //
 // Usage: instance REDIS_ADDR PREFIX
 package main
@@ -30,30 +31,38 @@ type row struct{ Name string }
 func newRow(name string) row { return row{name} }
 func (r row) name() string   { return r.Name }
 
-// serveMore is set by loaders.go, in the builds that have that file.
-var serveMore = func(*http.ServeMux, string, *corral.Cache) {}
+// tiers are the program's Caches, by name. A feature's file may add one.
+var tiers = map[string][]corral.Option{
+	"redis":  nil,
+	"local":  {corral.WithLocal(1 << 20)},
+	"prompt": nil, // for writes that "redis" is to learn of only through Redis
+}
 
-// serveWrites is set by writes.go, which only the working tree's build has.
-var serveWrites = func(*http.ServeMux, redis.UniversalClient) {}
+// routes each offer some calls of a Cache, under the path at. A feature's file adds its own.
+var routes = []func(mux *http.ServeMux, at string, cache *corral.Cache){serveBasics}
+
+func serveBasics(mux *http.ServeMux, at string, cache *corral.Cache) {
+	mux.Handle(at+"struct/{call}/{key}", calls(cache, newRow, row.name))
+	mux.Handle(at+"bytes/{call}/{key}", calls(cache, func(s string) []byte { return []byte(s) }, func(b []byte) string { return string(b) }))
+	mux.Handle(at+"any/{call}/{key}", calls(cache, func(s string) any { return s }, func(v any) string { return fmt.Sprint(v) }))
+	mux.Handle(at+"adaptive/{call}/{key}", calls(cache, newRow, row.name, corral.WithAdaptiveTTL(true)))
+	mux.HandleFunc(at+"stats", func(w http.ResponseWriter, _ *http.Request) { _ = json.NewEncoder(w).Encode(cache.Stats()) })
+}
 
 func main() {
 	client := redis.NewClient(&redis.Options{Addr: os.Args[1]})
 	mux := http.NewServeMux()
-	for tier, localBytes := range map[string]int64{"redis": 0, "local": 1 << 20} {
-		cache, err := corral.New(client, corral.WithPrefix(os.Args[2]), corral.WithLocal(localBytes),
-			corral.WithLocalMaxAge(ttl), corral.WithNotFound(errNoRow, ttl),
+	for tier, opts := range tiers {
+		opts = append(opts, corral.WithPrefix(os.Args[2]), corral.WithLocalMaxAge(ttl), corral.WithNotFound(errNoRow, ttl),
 			corral.WithRedisTimeout(time.Minute)) // a busy machine is not an outage
+		cache, err := corral.New(client, opts...)
 		if err != nil {
 			log.Fatal(err)
 		}
-		mux.Handle("/"+tier+"/struct/{call}/{key}", calls(cache, newRow, row.name))
-		mux.Handle("/"+tier+"/bytes/{call}/{key}", calls(cache, func(s string) []byte { return []byte(s) }, func(b []byte) string { return string(b) }))
-		mux.Handle("/"+tier+"/any/{call}/{key}", calls(cache, func(s string) any { return s }, func(v any) string { return fmt.Sprint(v) }))
-		mux.Handle("/"+tier+"/adaptive/{call}/{key}", calls(cache, newRow, row.name, corral.WithAdaptiveTTL(true)))
-		mux.HandleFunc("/"+tier+"/stats", func(w http.ResponseWriter, _ *http.Request) { _ = json.NewEncoder(w).Encode(cache.Stats()) })
-		serveMore(mux, tier, cache)
+		for _, route := range routes {
+			route(mux, "/"+tier+"/", cache)
+		}
 	}
-	serveWrites(mux, client)
 	listener, err := net.Listen("tcp", "127.0.0.1:0")
 	if err != nil {
 		log.Fatal(err)
