@@ -112,3 +112,68 @@ func TestAReleasesValueDoesNotOutlastATransaction(t *testing.T) {
 		assert.Equal(t, "new", older.fetch(t, "k", "new"))
 	})
 }
+
+// fromPrimary is what a fetch of "Ada" returns if RecentlyChanged was true in it.
+const fromPrimary = "Ada from the primary"
+
+func TestAReplicaLagsMarkIsHeeded(t *testing.T) {
+	needs(t, marks)
+	bothWays(t, func(t *testing.T, a, b instance, _ redis.UniversalClient) {
+		origin, lagging := newOrigin(t, "Ada"), a.on("lagging")
+		require.Equal(t, "Ada from a replica", b.call("RecentlyChanged", "unmarked", origin.url))
+
+		// Each key is named after the write that marks it.
+		reads := map[string]string{"Delete": "RecentlyChanged", "Expire": "RecentlyChanged", "DeleteTags": "TagRecentlyChanged"}
+		a.write(t, "Set", "Expire", "old")
+		for key, read := range reads {
+			require.Empty(t, lagging.call(key, key, ""), key)
+			require.Equal(t, fromPrimary, b.call(read, key, origin.url), key)
+			eventually(t, "the value is read within its second", func() bool {
+				b.call(read, key, origin.url)
+				return a.get(key) == fromPrimary
+			})
+		}
+		for key, read := range reads {
+			eventually(t, "the value ends", func() bool { return a.get(key) == "" && b.get(key) == "" })
+			assert.Equal(t, fromPrimary, a.call(read, key, origin.url), "%s: the value has carried the mark on", key)
+		}
+		assert.Equal(t, "Ada from a replica", a.get("unmarked"))
+	})
+}
+
+func TestAMarkOutlastsTheOthersWrites(t *testing.T) {
+	needs(t, marks)
+	bothWays(t, func(t *testing.T, a, b instance, _ redis.UniversalClient) {
+		origin := newOrigin(t, "Ada")
+		a.on("lagging").write(t, "Set", "k", "marked")
+		for _, call := range []string{"Delete", "Set", "Expire", "Refresh"} { // Delete comes before b has seen any mark
+			b.write(t, call, "k", "written")
+			a.write(t, "Delete", "k", "")
+			assert.Equal(t, fromPrimary, a.call("RecentlyChanged", "k", origin.url), call)
+		}
+
+		a.on("lagging").deleteTag(t, "tag")
+		b.deleteTag(t, "tag")
+		assert.Equal(t, fromPrimary, a.call("TagRecentlyChanged", "tag", origin.url))
+	})
+}
+
+func TestATransactionsMarkIsHeededAfterItsProcessHasDied(t *testing.T) {
+	needs(t, marks)
+	for write, read := range map[string]string{"Transaction": "RecentlyChanged", "TransactionOnTag": "TagRecentlyChanged"} {
+		t.Run(write, func(t *testing.T) {
+			bothWays(t, func(t *testing.T, a, b instance, _ redis.UniversalClient) {
+				commit, held := heldOrigin(t, "committed"), heldOrigin(t, "Ada")
+				transaction := a.beginCall(write, "k", commit.url)
+				commit.awaitFetch(t)
+				fetching := b.beginCall(read, "k", held.url)
+				held.awaitFetch(t)
+				a.process.Stop() // so nothing but the value's own brevity can end it
+				<-transaction
+				held.release()
+				assert.Equal(t, fromPrimary, <-fetching)
+				eventually(t, "the value ends", func() bool { return b.get("k") == "" })
+			})
+		})
+	}
+}
