@@ -8,7 +8,7 @@ import (
 	"testing"
 )
 
-// A feature is something that the working tree has, and a release may lack.
+// A feature is something that only some releases do.
 // .ci/compat says which each release has.
 type feature string
 
@@ -19,13 +19,14 @@ const (
 	expiring feature = "expire"
 	take     feature = "take"
 	channels feature = "channels" // a lease's holder announces on a channel of its own
+	moves    feature = "moves"    // a side key's value takes its key over with no fetch; the working tree lacks this
 )
 
 var releaseFeatures []feature
 
 func init() {
 	flag.Func("features", "the release's features, with spaces between them", func(list string) error {
-		known := []feature{loaders, tags, marks, expiring, take, channels}
+		known := []feature{loaders, tags, marks, expiring, take, channels, moves}
 		for name := range strings.FieldsSeq(list) {
 			if !slices.Contains(known, feature(name)) {
 				return fmt.Errorf("no feature %q", name)
