@@ -201,7 +201,7 @@ func TestEveryWayToStoreWarnsOnce(t *testing.T) {
 				require.NoError(t, store(c))
 			}
 			assert.Equal(t, []string{"Password"}, f.lostFields())
-			assert.Contains(t, f.log.String(), `type=corral_test.account field=Password remedy="the field is tagged`)
+			assert.Contains(t, f.log.String(), `type=corral_test.account field=Password remedy="see corral's docs/values.md#lost-fields"`)
 			assert.NotContains(t, f.log.String(), "classified")
 			assert.Equal(t, `{"Name":""}`, f.stored("2").Payload, "it is cached all the same")
 		})

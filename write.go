@@ -82,9 +82,9 @@ func (k *call[T]) encode(v *T) (entry.Entry, error) {
 	if err != nil {
 		return e, err
 	}
-	for _, loss := range codec.Audit(&k.c.auditor, k.values, v, &e) {
+	for _, path := range codec.Audit(&k.c.auditor, k.values, v, &e) {
 		k.c.report.warn("corral: part of a value does not survive the codec, on a miss as on a hit",
-			"type", loss.Type, "field", loss.Path, "remedy", loss.Remedy)
+			"type", k.values.Type.String(), "field", path, "remedy", "see corral's docs/values.md#lost-fields")
 	}
 	if k.codec != nil {
 		k.c.report.codecs.add(k.values.ID, k.values.Name())

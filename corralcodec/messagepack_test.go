@@ -175,11 +175,10 @@ func TestMessagePackWarnsOfADateThatChanges(t *testing.T) {
 	// Midnight in a zone east of this machine's, wherever that is.
 	_, here := time.Date(1990, 3, 1, 0, 0, 0, 0, time.Local).Zone()
 	date := time.Date(1990, 3, 1, 0, 0, 0, 0, time.FixedZone("", here+5*3600))
-	const remedy = ` remedy="the codec does not keep a time's zone`
-	assert.Contains(t, warning(t, struct{ Born time.Time }{date}), "field=Born"+remedy)
-	assert.Contains(t, warning(t, []sql.NullTime{{Time: date, Valid: true}}), "field=[].Time"+remedy)
-	assert.Contains(t, warning(t, map[string]any{"born": &date}), "field=[]"+remedy)
-	assert.Contains(t, warning(t, map[time.Time]int{date: 1}), "field=[key]"+remedy)
+	assert.Contains(t, warning(t, struct{ Born time.Time }{date}), "field=Born ")
+	assert.Contains(t, warning(t, []sql.NullTime{{Time: date, Valid: true}}), "field=[].Time ")
+	assert.Contains(t, warning(t, map[string]any{"born": &date}), "field=[] ")
+	assert.Contains(t, warning(t, map[time.Time]int{date: 1}), "field=[key] ")
 
 	assert.Empty(t, warning(t, []time.Time{
 		{}, date.Add(time.Second), time.Date(1990, 3, 1, 0, 0, 0, 0, time.Local), time.Date(1990, 3, 1, 0, 0, 0, 0, time.FixedZone("", here-5*3600)),
@@ -187,10 +186,11 @@ func TestMessagePackWarnsOfADateThatChanges(t *testing.T) {
 }
 
 func TestMessagePackWarnsOfIntegersInAnInterface(t *testing.T) {
-	for _, n := range []any{5, 200, 70000, -1, uint(5), new(5), []int{5}} {
-		assert.Contains(t, warning(t, []any{n}), "does not keep the type of an integer", "%T", n)
+	for _, n := range []any{5, 200, 70000, -1, uint(5), new(5)} {
+		assert.Contains(t, warning(t, []any{n}), "field=[] ", "%T", n)
 	}
-	assert.Contains(t, warning(t, map[any]string{5: "a"}), `field=[key] remedy="an interface does not keep the type of an integer`)
+	assert.Contains(t, warning(t, []any{[]int{5}}), "field=[][] ")
+	assert.Contains(t, warning(t, map[any]string{5: "a"}), "field=[key] ")
 	s := newService(t, corralcodec.MessagePack())
 	survives(s, "keys", map[any]string{int64(5): "a", "b": "c"})
 	survives(s, "k", []any{int64(5), int64(200), int64(70000), uint64(5), int32(5), 1.0, float32(1)})

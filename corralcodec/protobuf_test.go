@@ -61,8 +61,7 @@ func TestOpaqueMessageNamesTheCodec(t *testing.T) {
 	c := codecFor[struct{ M *opaque.M1 }](t, nil)
 	e, err := c.Encode(wrapped)
 	require.NoError(t, err)
-	assert.Equal(t, []codec.Loss{{Type: c.Type.String(), Path: "M", Remedy: "cache the message with WithCodec(corralcodec.Protobuf())"}},
-		codec.Audit(new(codec.Auditor), c, &wrapped, &e))
+	assert.Equal(t, []string{"M"}, codec.Audit(new(codec.Auditor), c, &wrapped, &e))
 }
 
 func refuses[T any](s *service) {

@@ -4,20 +4,11 @@ import (
 	"cmp"
 	"math/bits"
 	"reflect"
-	"strings"
 	"sync"
 	"sync/atomic"
 
 	"github.com/corralcache/corral/internal/entry"
 )
-
-// A Loss is a part of a type that does not come back from its codec. It holds
-// nothing of any value, so all of it may be logged.
-type Loss struct {
-	Type   string
-	Path   string // as in Lines[].Note, where [] is any element of a slice or map
-	Remedy string
-}
 
 // An Auditor remembers how many values of each type it has seen, and what it has
 // reported. The zero value is ready to use.
@@ -36,8 +27,9 @@ type record struct {
 }
 
 // Audit compares original with what e, its encoding, decodes to, if it is in the
-// sample of its type. It returns the losses that it has not returned before.
-func Audit[T any](a *Auditor, c Of[T], original *T, e *entry.Entry) []Loss {
+// sample of its type. It returns the paths that are lost, and that it has not returned
+// before. A path is like Lines[].Note, and holds nothing of any value, so it may be logged.
+func Audit[T any](a *Auditor, c Of[T], original *T, e *entry.Entry) []string {
 	if c.plan.view.Schema != nil || c.Type.raw && c.plan.view == jsonView {
 		return nil // nothing can be lost
 	}
@@ -58,36 +50,39 @@ func Audit[T any](a *Auditor, c Of[T], original *T, e *entry.Entry) []Loss {
 // sampled picks the first 16 values, and then 8 each time that their number doubles.
 func sampled(n uint64) bool { return bits.Len64(n)-bits.TrailingZeros64(n) <= 4 }
 
-func (c Of[T]) losses(original T, e *entry.Entry) (losses []Loss) {
+func (c Of[T]) losses(original T, e *entry.Entry) (paths []string) {
 	decoded, err := c.Decode(e)
 	if err != nil {
 		return nil // the error is reported by whoever decodes e next
 	}
-	comparison := newComparison(c.plan.view, c.custom, func(path, remedy string) {
-		path = cmp.Or(strings.TrimPrefix(path, "."), "(the whole value)")
-		losses = append(losses, Loss{c.Type.String(), path, remedy})
-	})
-	defer func() { _ = recover() }() // a marshaler's panic only ends the comparison
-	a, b := c.elem(&original), c.elem(decoded)
-	if comparison.wary && (b.Kind() == reflect.Pointer || b.Kind() == reflect.Map) && !b.IsNil() {
+	l := c.lossFinder()
+	defer func() {
+		_ = recover() // a marshaler's panic only ends the comparison
+		paths = l.found
+	}()
+	p := place{a: c.elem(&original), b: c.elem(decoded), rule: l.values, custom: l.view == unknownView}
+	refers := p.b.Kind() == reflect.Pointer || p.b.Kind() == reflect.Map
+	if p.custom && refers && !p.b.IsNil() {
 		// The whole value is its own if the codec makes a new one each time.
-		if again, err := c.Decode(e); err != nil || c.elem(again).Pointer() == b.Pointer() {
+		l.made = p.b.Pointer()
+		again, err := c.Decode(e)
+		if err != nil || c.elem(again).Pointer() == l.made {
 			return nil
 		}
-		a, b, comparison.made = reflect.Indirect(a), reflect.Indirect(b), b.Pointer()
+		p = p.each(reflect.Indirect)
 	}
-	comparison.values("", a, b)
-	return losses
+	l.walk(p)
+	return l.found
 }
 
-// news returns those of losses that have not been reported yet.
-func (r *record) news(losses []Loss) (news []Loss) {
+// news returns those of paths that have not been reported yet.
+func (r *record) news(paths []string) (news []string) {
 	r.mu.Lock()
 	defer r.mu.Unlock()
-	for _, loss := range losses {
-		if !r.reported[loss.Path] && len(r.reported) < maxLosses {
-			r.reported[loss.Path] = true
-			news = append(news, loss)
+	for _, path := range paths {
+		if !r.reported[path] && len(r.reported) < maxLosses {
+			r.reported[path] = true
+			news = append(news, cmp.Or(path, "(the whole value)"))
 		}
 	}
 	return news

@@ -7,6 +7,7 @@ import (
 	"math/big"
 	"net/url"
 	"reflect"
+	"slices"
 	"sync"
 	"sync/atomic"
 	"testing"
@@ -54,19 +55,22 @@ func (s *stamped) UnmarshalJSON(b []byte) error { return json.Unmarshal(b, &[]an
 
 func (w writeOnly) MarshalJSON() ([]byte, error) { return json.Marshal(map[string]int{"number": w.N}) }
 
-type remedies = map[string]string
-
-// lost returns the remedy for each path that is lost of v.
-func lost[T any](t *testing.T, custom Custom, v T) remedies {
+// lost returns the paths that are lost of v, sorted.
+func lost[T any](t *testing.T, custom Custom, v T) []string {
 	t.Helper()
-	c, found := mustFor[T](t, custom), remedies{}
+	c := mustFor[T](t, custom)
 	roundTrip(t, c, v)
-	for _, loss := range Audit(new(Auditor), c, &v, mustEncode(t, c, v)) {
-		assert.Equal(t, c.Type.String(), loss.Type)
-		assert.NotContains(t, fmt.Sprint(loss), "classified")
-		found[loss.Path] = loss.Remedy
-	}
-	return found
+	paths := Audit(new(Auditor), c, &v, mustEncode(t, c, v))
+	assert.NotContains(t, fmt.Sprint(paths), "classified")
+	slices.Sort(paths)
+	return paths
+}
+
+// compared returns a lossFinder that has compared a with b under the default codec.
+func compared(t *testing.T, a, b reflect.Value) *lossFinder {
+	l := mustFor[any](t, nil).lossFinder()
+	l.walk(place{a: a, b: b, rule: l.values})
+	return l
 }
 
 func TestLosses(t *testing.T) {
@@ -85,33 +89,33 @@ func TestLosses(t *testing.T) {
 		bag  struct{ Data any }
 	)
 	five, secret := decimal{big.NewInt(5), ""}, account{"a", "classified", 1}
-	assert.Equal(t, remedies{"Currency": remedyEmbedded}, lost(t, nil, money{five, "classified"}))
-	assert.Equal(t, remedies{"[].A": remedyEmbedded}, lost(t, nil, map[string]embedsTime{"classified": {time.Now(), 1}}))
-	assert.Equal(t, remedies{"Time": remedyEmbedded, "Int": remedyEmbedded}, lost(t, nil, embedsTwoMarshalers{time.Now(), big.NewInt(1), 1}))
-	assert.Equal(t, remedies{"Buyer.ID": remedyName, "Seller.ID": remedyName}, lost(t, nil, sale{Buyer{1, 2}, &Seller{3, 4}}))
-	assert.Equal(t, remedies{"Buyer.ID": remedyName}, lost(t, nil, shadow{Buyer{1, 2}, "3"}))
-	assert.Equal(t, remedies{"Password": remedySkipped, "balance": remedyUnexported}, lost(t, nil, &secret))
-	assert.Equal(t, remedies{"From.balance": remedyUnexported, "To[].balance": remedyUnexported},
+	assert.Equal(t, []string{"Currency"}, lost(t, nil, money{five, "classified"}))
+	assert.Equal(t, []string{"[].A"}, lost(t, nil, map[string]embedsTime{"classified": {time.Now(), 1}}))
+	assert.Equal(t, []string{"Int", "Time"}, lost(t, nil, embedsTwoMarshalers{time.Now(), big.NewInt(1), 1}))
+	assert.Equal(t, []string{"Buyer.ID", "Seller.ID"}, lost(t, nil, sale{Buyer{1, 2}, &Seller{3, 4}}))
+	assert.Equal(t, []string{"Buyer.ID"}, lost(t, nil, shadow{Buyer{1, 2}, "3"}))
+	assert.Equal(t, []string{"Password", "balance"}, lost(t, nil, &secret))
+	assert.Equal(t, []string{"From.balance", "To[].balance"},
 		lost(t, nil, struct {
 			From account
 			To   [2]*account
 		}{account{balance: 1}, [2]*account{nil, {balance: 2}}}))
-	assert.Equal(t, remedies{"[].Tags[]": remedyUTF8}, lost(t, nil, []line{{}, {Tags: []string{"a", "classified\xff"}}}))
-	assert.Equal(t, remedies{"[key]": remedyUTF8}, lost(t, nil, map[string]int{"classified\xff": 1}))
-	assert.Equal(t, remedies{"Data[][]": remedyUTF8}, lost(t, nil, bag{map[int][]string{1: {"\xff"}}}))
+	assert.Equal(t, []string{"[].Tags[]"}, lost(t, nil, []line{{}, {Tags: []string{"a", "classified\xff"}}}))
+	assert.Equal(t, []string{"[key]"}, lost(t, nil, map[string]int{"classified\xff": 1}))
+	assert.Equal(t, []string{"Data[][]"}, lost(t, nil, bag{map[int][]string{1: {"\xff"}}}))
 	for _, held := range []any{secret, &secret, time.Now(), []byte("classified"), five} {
-		assert.Equal(t, remedies{"Data": remedyInterface}, lost(t, nil, bag{held}), "%T", held)
+		assert.Equal(t, []string{"Data"}, lost(t, nil, bag{held}), "%T", held)
 	}
-	assert.Equal(t, remedies{"Data[][]": remedyInterface}, lost(t, nil, bag{map[Label]any{"classified": []line{{}}}}))
-	assert.Equal(t, remedies{"(the whole value)": remedyInterface}, lost[any](t, nil, secret))
-	assert.Equal(t, remedies{"[]": remedyOneWay}, lost(t, nil, []writeOnly{{1}}))
-	assert.Equal(t, remedies{"Home.User": remedyUserinfo}, lost(t, nil, page{&url.URL{User: url.UserPassword("a", "classified")}}))
-	assert.Equal(t, remedies{"P.value": remedyUnexported}, lost(t, nil, struct{ P *pin }{&pin{"classified"}}))
-	assert.Equal(t, remedies{"[]": remedyChanged}, lost(t, nil, []time.Time{time.Now().In(time.FixedZone("", 90))}),
+	assert.Equal(t, []string{"Data[][]"}, lost(t, nil, bag{map[Label]any{"classified": []line{{}}}}))
+	assert.Equal(t, []string{"(the whole value)"}, lost[any](t, nil, secret))
+	assert.Equal(t, []string{"[]"}, lost(t, nil, []writeOnly{{1}}))
+	assert.Equal(t, []string{"Home.User"}, lost(t, nil, page{&url.URL{User: url.UserPassword("a", "classified")}}))
+	assert.Equal(t, []string{"P.value"}, lost(t, nil, struct{ P *pin }{&pin{"classified"}}))
+	assert.Equal(t, []string{"[]"}, lost(t, nil, []time.Time{time.Now().In(time.FixedZone("", 90))}),
 		"JSON drops the seconds of an offset")
 
-	assert.Equal(t, remedies{"balance": remedyUnexported}, lost(t, gobCodec{}, secret))
-	assert.Equal(t, remedies{"N": remedyChanged}, lost(t, gobCodec{}, struct{ N *int }{new(0)}), "gob makes it nil")
+	assert.Equal(t, []string{"balance"}, lost(t, gobCodec{}, secret))
+	assert.Equal(t, []string{"N"}, lost(t, gobCodec{}, struct{ N *int }{new(0)}), "gob makes it nil")
 }
 
 func TestWhatDoesNotMatterIsNoLoss(t *testing.T) {
@@ -158,7 +162,7 @@ func TestDecodedValuesHaveNoLosses(t *testing.T) {
 		payload := g.json(typ, 5)
 		if a, err := decodeAs(typ, payload); err == nil {
 			b, _ := decodeAs(typ, payload)
-			newComparison(jsonView, nil, func(path, _ string) { t.Errorf("%s differs from itself at %q", typ, path) }).values("", a, b)
+			assert.Empty(t, compared(t, a, b).found, "%s differs from itself", typ)
 		}
 	}
 }
@@ -169,7 +173,7 @@ func TestRecursiveTypeHasOnePathForAField(t *testing.T) {
 		parent.Kids = []*node{{Parent: parent}}
 		parent = parent.Kids[0]
 	}
-	assert.Equal(t, remedies{"Parent": remedySkipped}, lost(t, nil, root))
+	assert.Equal(t, []string{"Parent"}, lost(t, nil, root))
 }
 
 func TestLongSliceLeavesStepsForOtherFields(t *testing.T) {
@@ -181,7 +185,7 @@ func TestLongSliceLeavesStepsForOtherFields(t *testing.T) {
 	for i := range rows {
 		rows[i] = make([]int, 300)
 	}
-	assert.Equal(t, remedies{"Note": remedyUTF8}, lost(t, nil, report{rows, "\xff"}))
+	assert.Equal(t, []string{"Note"}, lost(t, nil, report{rows, "\xff"}))
 }
 
 func TestComparisonOfCyclesEnds(t *testing.T) {
@@ -190,9 +194,9 @@ func TestComparisonOfCyclesEnds(t *testing.T) {
 	var circle any
 	circle = &circle
 	v := reflect.ValueOf([]any{circle, tree})
-	c := newComparison(jsonView, nil, func(path, _ string) { t.Error(path) })
-	c.values("", v, v)
-	assert.Less(t, c.steps, maxSteps/2)
+	l := compared(t, v, v)
+	assert.Empty(t, l.found)
+	assert.Less(t, l.steps, maxLossSteps/2)
 }
 
 // counted counts how often it is decoded.
@@ -226,10 +230,10 @@ func TestAuditSamplesAndReportsOnce(t *testing.T) {
 func TestLaterValueReportsOnlyWhatIsNew(t *testing.T) {
 	var a Auditor
 	c := mustFor[account](t, nil)
-	audit := func(v account) []Loss { return Audit(&a, c, &v, mustEncode(t, c, v)) }
+	audit := func(v account) []string { return Audit(&a, c, &v, mustEncode(t, c, v)) }
 	assert.Empty(t, audit(account{}))
-	assert.Equal(t, []Loss{{"codec.account", "balance", remedyUnexported}}, audit(account{balance: 1}))
-	assert.Equal(t, []Loss{{"codec.account", "Password", remedySkipped}}, audit(account{Password: "p", balance: 1}))
+	assert.Equal(t, []string{"balance"}, audit(account{balance: 1}))
+	assert.Equal(t, []string{"Password"}, audit(account{Password: "p", balance: 1}))
 }
 
 func TestReportsAreBounded(t *testing.T) {
@@ -251,7 +255,7 @@ func (fragile) MarshalJSON() ([]byte, error) { panic("classified") }
 func (sturdy) MarshalJSON() ([]byte, error)  { return []byte("{}"), nil }
 
 func TestAuditSurvivesAPanic(t *testing.T) {
-	assert.Equal(t, remedies{"Text": remedyUTF8}, lost(t, nil, struct {
+	assert.Equal(t, []string{"Text"}, lost(t, nil, struct {
 		Text string
 		S    sturdy
 	}{"\xff", sturdy{fragile{}}}))

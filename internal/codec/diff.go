@@ -25,152 +25,126 @@ func (c Of[T]) Diff(old, fresh *entry.Entry) (path string, differs bool) {
 		return "", false
 	}
 	defer func() { _ = recover() }()
-	var v sides
+	var sides [4]reflect.Value
 	for i, e := range []*entry.Entry{old, fresh, old, fresh} {
 		decoded, err := c.Decode(e)
 		if err != nil {
 			return "", false
 		}
-		v[i] = c.elem(decoded)
+		sides[i] = c.elem(decoded)
 	}
 	if diff := c.plan.view.Diff; diff != nil {
-		path, differs = diff(v[0].Interface(), v[1].Interface())
-	} else {
-		d := differ{comparison: newComparison(c.plan.view, c.custom, nil), seen: map[[3]any]bool{}}
-		d.steps = maxDiffSteps
-		path, differs = d.diff(v, false)
+		path, differs = diff(sides[0].Interface(), sides[1].Interface())
+		return strings.TrimPrefix(path, "."), differs
 	}
-	return strings.TrimPrefix(path, "."), differs
+	d := differ{walker: c.walker(maxDiffSteps, maxDiffDepth), seen: map[[3]any]bool{}}
+	d.firstOnly = true
+	d.walk(place{a: sides[0], b: sides[1], againA: sides[2], againB: sides[3], rule: d.values})
+	if !d.done() {
+		return "", false
+	}
+	return d.found[0], true
 }
 
-// sides is one part of the old value and of the new, and then of a second decoding of
-// each. What two decodings of a payload both point to is not the value's own, and
-// what they disagree on has not come from the payload.
-type sides [4]reflect.Value
-
-func (v sides) each(part func(reflect.Value) reflect.Value) sides {
-	return sides{part(v[0]), part(v[1]), part(v[2]), part(v[3])}
-}
-
+// A differ has the rules for where two decoded values differ.
 type differ struct {
-	*comparison
+	walker
 	seen           map[[3]any]bool // bounded by the steps
 	skipped, zones int             // how many parts it has not looked into, and times that differed only by zone
 }
 
-// diff finds the first difference. A hidden part is one that only the program's code can have stored.
-func (d *differ) diff(v sides, hidden bool) (path string, differs bool) {
-	if d.steps--; d.steps < 0 || d.depth > maxDiffDepth {
-		return "", false
-	}
-	d.depth++
-	defer func() { d.depth-- }()
-	v = v.each(unboxed)
-	a, b := v[0], v[1]
-	if hidden || !a.IsValid() || !b.IsValid() || a.Type() != b.Type() || a.Type() == timeType || !d.view.Marshals(a.Type()) {
-		return d.parts(v, hidden)
+// values is the rule for a place of any type.
+func (d *differ) values(p place) {
+	p = p.each(unboxed)
+	p.sealed = p.sealed || p.depth > maxDepth
+	a, b := p.a, p.b
+	sameType := a.IsValid() && b.IsValid() && a.Type() == b.Type()
+	if p.custom || !sameType || a.Type() == timeType || !d.view.Marshals(a.Type()) {
+		d.contents(p)
+		return
 	}
 	// A type that marshals itself may keep one value in several ways, and may write it
 	// in several. So it has changed only if both its encoding and its parts have.
-	encoded, skipped, zones := d.encoding(a), d.skipped, d.zones
+	encoded := d.encoding(a)
 	if encoded != nil && bytes.Equal(encoded, d.encoding(b)) {
-		return "", false
+		return
 	}
-	if path, differs = d.parts(v, false); differs || encoded == nil || d.skipped == skipped || d.zones > zones {
-		return path, differs
-	}
-	return "", d.encodesTo(addressable(a), encoded) && !d.encodesTo(addressable(b), encoded)
+	skipped, zones := d.skipped, d.zones
+	d.contents(p)
+	undecided := !d.done() && d.skipped > skipped && d.zones == zones
+	d.reportIf(p, undecided && encoded != nil && d.encodingsDiffer(p, encoded))
 }
 
 // encoding returns nil if the codec does not take v, which may be only a part of what it is for.
 func (d *differ) encoding(v reflect.Value) []byte {
 	defer func() { _ = recover() }()
-	if data, err := d.codec.Marshal(addressable(v).Addr().Interface()); err == nil {
+	if data, err := d.marshal(v); err == nil {
 		return data
 	}
 	return nil
 }
 
-func (d *differ) parts(v sides, hidden bool) (path string, differs bool) {
-	a, b := outlineOf(v[0], v[2], hidden), outlineOf(v[1], v[3], hidden)
+func (d *differ) contents(p place) {
+	a := outlineOf(p.a, p.againA, p.custom)
+	b := outlineOf(p.b, p.againB, p.custom)
 	switch {
-	case a != outlineOf(v[2], v[0], hidden) || b != outlineOf(v[3], v[1], hidden):
-		return "", false
-	case a.typ == timeType && a == b && !v[0].Convert(timeType).Equal(v[1].Convert(timeType)):
+	case a != outlineOf(p.againA, p.a, p.custom), b != outlineOf(p.againB, p.b, p.custom):
+	case a.typ == timeType && a == b && !p.a.Convert(timeType).Equal(p.b.Convert(timeType)):
 		d.zones++
-		return "", false
 	case a != b || a.content != nil:
-		return "", a != b
-	case synchronizes(a.typ), hidden && a.typ.Kind() == reflect.Pointer && isGuarded(a.typ.Elem()):
+		d.reportIf(p, a != b)
+	case synchronizes(a.typ), p.custom && a.typ.Kind() == reflect.Pointer && isGuarded(a.typ.Elem()):
 		d.skipped++ // other goroutines may be using it
-		return "", false
 	case a.typ.Kind() == reflect.Struct:
-		return d.inFields(v.each(addressable), hidden)
-	case a.typ.Kind() != reflect.Array:
-		pair := [3]any{a, v[0].Pointer(), v[1].Pointer()}
-		if d.seen[pair] {
-			return "", false
-		}
-		d.seen[pair] = true
-	}
-	switch a.typ.Kind() {
-	case reflect.Pointer:
-		return d.diff(v.each(reflect.Value.Elem), hidden)
-	case reflect.Map:
-		for i := v[0].MapRange(); !differs && i.Next(); {
-			elems := v.each(func(m reflect.Value) reflect.Value { return d.find(m, i.Key()) })
-			if elems[2].IsValid() && !elems[1].IsValid() && !elems[3].IsValid() {
-				return "", true
-			}
-			path, differs = d.diff(elems, hidden)
-		}
+		d.structs(p)
+	case a.typ.Kind() != reflect.Array && d.seenBefore([3]any{a, p.a.Pointer(), p.b.Pointer()}):
+	case a.typ.Kind() == reflect.Pointer:
+		d.walk(p.each(reflect.Value.Elem))
 	default:
-		for i := 0; !differs && i < a.len; i++ {
-			path, differs = d.diff(v.each(func(list reflect.Value) reflect.Value { return list.Index(i) }), hidden)
+		find := func(m, key reflect.Value) reflect.Value { return d.find(m, key, p.depth) }
+		for _, element := range d.elements(p, p.a, find) {
+			if element.againA.IsValid() && !element.b.IsValid() && !element.againB.IsValid() {
+				d.reportIf(p, true)
+			} else {
+				d.walk(element)
+			}
 		}
 	}
-	return d.prefix("[]", path, differs)
 }
 
-func (d *differ) inFields(v sides, hidden bool) (path string, differs bool) {
-	t := v[0].Type()
-	for f := range t.Fields() {
-		if isBookkeeping(t, f) && (isLock(f.Type) || !synchronizes(f.Type)) {
+func (d *differ) seenBefore(pair [3]any) bool {
+	seen := d.seen[pair]
+	d.seen[pair] = true
+	return seen
+}
+
+func (d *differ) structs(p place) {
+	for f, part := range p.fields {
+		mayHoldData := synchronizes(f.Type) && !isLock(f.Type) // it is walked to be counted as skipped
+		if d.done() || isBookkeeping(p.a.Type(), f) && !mayHoldData {
 			continue
 		}
 		unexported := !f.IsExported() && !f.Anonymous
-		path, differs = d.diff(v.each(func(s reflect.Value) reflect.Value { return field(s, f.Index[0]) }),
-			hidden || unexported || f.Tag.Get(d.view.Tag) == "-")
-		switch {
-		case !differs:
-		case unexported:
-			return "", true
-		case f.Anonymous:
-			return path, true
-		default:
-			return d.prefix("."+f.Name, path, true)
+		if unexported || f.Anonymous {
+			part.path = p.path
 		}
+		part.sealed = p.sealed || unexported
+		part.custom = p.custom || unexported || f.Tag.Get(d.view.Tag) == "-"
+		d.walk(part)
 	}
-	return "", false
-}
-
-// prefix puts step before the path of a difference, unless the path is long enough.
-func (d *differ) prefix(step, path string, differs bool) (string, bool) {
-	if !differs || d.depth > maxDepth {
-		return "", differs
-	}
-	return step + path, true
 }
 
 // find is m[key], but a key that holds a time is found in any zone.
-func (d *differ) find(m, key reflect.Value) reflect.Value {
+func (d *differ) find(m, key reflect.Value, depth int) reflect.Value {
 	if elem := m.MapIndex(key); elem.IsValid() || unboxed(key).Kind() != reflect.Struct {
 		return elem
 	}
-	for i := m.MapRange(); i.Next(); {
-		if _, differs := d.diff(sides{key, i.Key(), key, i.Key()}, true); !differs {
-			return i.Value()
+	for other, elem := range m.Seq2() {
+		d.walk(place{a: key, b: other, againA: key, againB: other, rule: d.values, depth: depth, custom: true})
+		if !d.done() {
+			return elem
 		}
+		d.found = nil // another key is no difference
 	}
 	return reflect.Value{}
 }
@@ -183,7 +157,7 @@ type outline struct {
 }
 
 // outlineOf returns the outline of v, whose second decoding is again.
-func outlineOf(v, again reflect.Value, hidden bool) outline {
+func outlineOf(v, again reflect.Value, custom bool) outline {
 	if !v.IsValid() {
 		return outline{content: false}
 	}
@@ -212,7 +186,7 @@ func outlineOf(v, again reflect.Value, hidden bool) outline {
 		}
 	case isBytes(o.typ):
 		data := jsontext.Value(bytes.Clone(v.Bytes()))
-		if hidden || marshalsJSON(o.typ) {
+		if custom || marshalsJSON(o.typ) {
 			_ = data.Format(jsontext.ReorderRawObjects(true)) // what is not JSON stays as it is
 		}
 		return outline{typ: o.typ, content: string(data)}

@@ -128,7 +128,7 @@ func emptiedByJSON(t reflect.Type, seen map[reflect.Type]bool) error {
 		case len(fields) > 0 || t.Size() == 0:
 		case !isProtobuf(t):
 			return fmt.Errorf(emptied, t, "export its fields, give it a marshaler, or use WithCodec")
-		case slices.ContainsFunc(slices.Collect(t.Fields()), func(f reflect.StructField) bool { return !isBookkeeping(t, f) }):
+		case slices.ContainsFunc(allFields(t), func(f reflect.StructField) bool { return !isBookkeeping(t, f) }):
 			return fmt.Errorf(emptied, t, useProtobuf)
 		}
 		for _, f := range fields {

@@ -47,7 +47,7 @@ func TestMarshalersOfV2(t *testing.T) {
 	assert.Empty(t, lost(t, nil, streamed{[]int{1}}))
 	assert.Equal(t, appended{"a"}, *roundTrip(t, mustFor[appended](t, nil), appended{"a"}))
 	assert.Equal(t, `"a!"`, mustEncode(t, mustFor[shouted](t, nil), "a").Payload)
-	assert.Equal(t, remedies{"Note": remedyEmbedded}, lost(t, nil, struct {
+	assert.Equal(t, []string{"Note"}, lost(t, nil, struct {
 		streamed
 		Note string
 	}{streamed{[]int{1}}, "a"}))

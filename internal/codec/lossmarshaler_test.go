@@ -69,24 +69,24 @@ func TestMarshalerThatChangesWhatAnInterfaceHolds(t *testing.T) {
 	const large = int64(1<<53 + 1)
 	for _, c := range []Custom{nil, Default{}} {
 		for _, held := range []any{objectID{1, 2}, &objectID{1, 2}, time.Now(), []byte("classified"), line{}} {
-			assert.Equal(t, remedies{"[].Value": remedyInterface}, lost(t, c, document{{"a", "b"}, {"classified", held}}), "%T", held)
+			assert.Equal(t, []string{"[].Value"}, lost(t, c, document{{"a", "b"}, {"classified", held}}), "%T", held)
 		}
-		assert.Equal(t, remedies{"[].Value": remedyInteger}, lost(t, c, document{{"n", large}}))
+		assert.Equal(t, []string{"[].Value"}, lost(t, c, document{{"n", large}}))
 	}
-	assert.Equal(t, remedies{"Doc[].Value[][]": remedyInteger},
+	assert.Equal(t, []string{"Doc[].Value[][]"},
 		lost(t, nil, struct{ Doc *document }{&document{{"n", []any{map[string]any{"classified": uint64(large)}}}}}))
-	assert.Equal(t, remedies{"[].Value[]": remedyInterface}, lost(t, nil, document{{"in", []objectID{{1, 2}}}}))
-	assert.Equal(t, remedies{"[].Value[]": remedyInteger}, lost(t, nil, document{{"in", [1]int64{large}}}))
-	assert.Equal(t, remedies{"Value": remedyInterface}, lost(t, nil, reshaped{map[string]any{"id": objectID{}}}))
-	assert.Equal(t, remedies{"[]": remedyInterface}, lost(t, nil, attributes{"classified": time.Now()}))
-	assert.Equal(t, remedies{"members[]": remedyInterface}, lost(t, nil, ordered{map[string]any{"classified": objectID{}}}))
-	assert.Equal(t, remedies{"[]": remedyInterface}, lost(t, nil, []indirect{{&[]any{large}}}))
+	assert.Equal(t, []string{"[].Value[]"}, lost(t, nil, document{{"in", []objectID{{1, 2}}}}))
+	assert.Equal(t, []string{"[].Value[]"}, lost(t, nil, document{{"in", [1]int64{large}}}))
+	assert.Equal(t, []string{"Value"}, lost(t, nil, reshaped{map[string]any{"id": objectID{}}}))
+	assert.Equal(t, []string{"[]"}, lost(t, nil, attributes{"classified": time.Now()}))
+	assert.Equal(t, []string{"members[]"}, lost(t, nil, ordered{map[string]any{"classified": objectID{}}}))
+	assert.Equal(t, []string{"[]"}, lost(t, nil, []indirect{{&[]any{large}}}))
 }
 
 func TestUnmarshalerThatChangesWhatAnInterfaceHolds(t *testing.T) {
 	const large = int64(1<<53 + 1)
-	assert.Equal(t, remedies{"[]": remedyInteger}, lost(t, nil, column{"classified": large}))
-	assert.Equal(t, remedies{"Extra[]": remedyInterface}, lost(t, nil, checked{Extra: map[string]any{"classified": time.Now()}}))
+	assert.Equal(t, []string{"[]"}, lost(t, nil, column{"classified": large}))
+	assert.Equal(t, []string{"Extra[]"}, lost(t, nil, checked{Extra: map[string]any{"classified": time.Now()}}))
 	assert.Empty(t, lost(t, nil, []checked{{}, {map[string]any{"n": 1, "s": "a"}}}))
 }
 
