@@ -74,6 +74,7 @@ func TestTakeRefreshesWhatIsSlowerThanTheSoftTimeout(t *testing.T) {
 		pass(2 * time.Hour)
 		_, err := take(bg, c, "k", answersIn(80*time.Millisecond, &queries))
 		require.NoError(t, err)
+		synctest.Wait() // past its soft timeout, a Take does not wait for its value to be stored
 		assert.Equal(t, time.Now().UnixMicro(), int64(f.stored("k").Written), "now the entry says how long it takes")
 	})
 }
