@@ -183,7 +183,8 @@ func TestLikelyMissOnAServerBeforeRedis7(t *testing.T) {
 
 func TestBatchIsCommittedTogether(t *testing.T) {
 	everywhere(t, func(t *testing.T, f *fleet) {
-		c, other, ids := f.instance(), f.instance(), span(0, 300)
+		c, tap := f.tapped(corral.WithLock(day)) // no renewal is among the commands
+		other, ids := f.instance(), span(0, 300)
 		var waiter <-chan outcome[int]
 		_, err := corral.GetOrFetchMany(bg, c, ids, idKey, day, func(context.Context, []int) (map[int]int, error) {
 			waiter = begin(bg, other, idKey(0), fetchOf(-1))
@@ -193,9 +194,13 @@ func TestBatchIsCommittedTogether(t *testing.T) {
 			assert.NoError(t, corral.Set(bg, other, idKey(3), -3, day))
 			assert.NoError(t, f.redis.Del(bg, f.prefix+idKey(4)).Err())
 			assert.NoError(t, f.redis.LPush(bg, f.prefix+idKey(4), "x").Err())
+			tap.take()
 			return rowsOf(ids...), nil
 		})
 		require.NoError(t, err)
+		if _, oneAddress := f.redis.(*redis.Client); oneAddress {
+			assert.Less(t, len(slices.Concat(tap.take()...)), len(ids)/10, "commands to store the batch")
+		}
 		assert.Equal(t, rowsOf(0)[0], (<-waiter).value)
 		assert.Equal(t, entry.Absent, f.stored(idKey(1)).Kind)
 		assert.True(t, f.stored(idKey(2)).Outdated)
