@@ -9,6 +9,7 @@ import (
 	"os/exec"
 	"sync/atomic"
 	"testing"
+	"testing/synctest"
 	"time"
 
 	"github.com/redis/go-redis/v9"
@@ -71,14 +72,6 @@ func TestKilledHolderIsTakenOver(t *testing.T) {
 	require.Zero(t, fetches.Load())
 
 	require.NoError(t, holder.Process.Kill())
-	ctx, cancel := context.WithTimeout(bg, holderLockTTL)
-	defer cancel()
-	late, _ := timed(ctx, func(context.Context) error {
-		eventually(t, "a waiter fetches", func() bool { return fetches.Load() > 0 })
-		return nil
-	})
-	require.False(t, late, "the takeover took longer than the lock's TTL")
-
 	for _, call := range calls {
 		require.Equal(t, outcome{value: "taken over"}, <-call)
 	}
@@ -88,4 +81,24 @@ func TestKilledHolderIsTakenOver(t *testing.T) {
 	}
 	require.EqualValues(t, 1, takeovers)
 	require.EqualValues(t, 1, fetches.Load())
+}
+
+func TestTakeoverWaitsNoLongerThanTheLock(t *testing.T) {
+	for _, heldFor := range []time.Duration{0, holderLockTTL / 2, 2 * holderLockTTL} {
+		synctest.Test(t, func(t *testing.T) {
+			s := redistest.Bubble(t)
+			client := s.Client(t)
+			finish := newInstance(t, client, corral.WithLock(holderLockTTL)).hold("k", "held")
+			waiter := newInstance(t, s.Client(t)).begin("k", fetchOf("taken over"))
+			time.Sleep(heldFor)
+			synctest.Wait()
+			require.Empty(t, waiter)
+
+			require.NoError(t, client.Close()) // to Redis, the holder is dead
+			killed := time.Now()
+			require.Equal(t, outcome{value: "taken over"}, <-waiter)
+			require.LessOrEqual(t, time.Since(killed), holderLockTTL+50*time.Millisecond)
+			finish()
+		})
+	}
 }

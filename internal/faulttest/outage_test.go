@@ -9,6 +9,7 @@ import (
 	"sync"
 	"sync/atomic"
 	"testing"
+	"testing/synctest"
 	"time"
 
 	"github.com/redis/go-redis/v9"
@@ -33,14 +34,14 @@ func freezeAll(t *testing.T, s *redistest.Server) (thaw func()) {
 	return thaw
 }
 
-// requireAllServed makes single and batch calls at once, each with a second to live.
-func requireAllServed(t *testing.T, instances ...*instance) {
+// requireAllServed makes single and batch calls at once, each with that time to live.
+func requireAllServed(t *testing.T, deadline time.Duration, instances ...*instance) {
 	t.Helper()
 	var wg sync.WaitGroup
 	for n, in := range instances {
 		for id := range 50 {
 			wg.Go(func() {
-				ctx, cancel := context.WithTimeout(bg, time.Second)
+				ctx, cancel := context.WithTimeout(bg, deadline)
 				defer cancel()
 				if id%10 == 0 {
 					values, err := corral.GetOrFetchMany(ctx, in.Cache, idsUpTo(20), keyOf, time.Hour, fetchKeys)
@@ -61,21 +62,22 @@ func requireAllServed(t *testing.T, instances ...*instance) {
 	}
 }
 
-// Not parallel: the deadline leaves half a second for the machine to be slow in.
+// Nothing but corral's own timeout can end these waits for Redis before the thaw.
 func TestFrozenRedisServesEveryCaller(t *testing.T) {
+	noTimeouts := func(o *redis.UniversalOptions) { o.ReadTimeout, o.WriteTimeout = -1, -1 }
 	for _, topo := range []topology{standalone, cluster, sentinel, ring} {
 		t.Run(topo.name, func(t *testing.T) {
 			s := topo.start(t)
-			connected := newInstance(t, s.Client(t))
+			connected := newInstance(t, s.Client(t, noTimeouts))
 			for id := range 20 {
 				connected.fill(keyOf(id), keyOf(id))
 			}
-			barelyUsed := newInstance(t, s.Client(t))
+			barelyUsed := newInstance(t, s.Client(t, noTimeouts))
 			barelyUsed.fill("one", "value")
 			thaw := freezeAll(t, s)
-			instances := []*instance{connected, barelyUsed, newInstance(t, s.Client(t))}
+			instances := []*instance{connected, barelyUsed, newInstance(t, s.Client(t, noTimeouts))}
 
-			requireAllServed(t, instances...)
+			requireAllServed(t, patience, instances...)
 
 			thaw()
 			for _, in := range instances {
@@ -83,6 +85,30 @@ func TestFrozenRedisServesEveryCaller(t *testing.T) {
 				require.Equal(t, 1, strings.Count(in.logged(), "Redis failed"), in.logged())
 				in.fill("after", "value")
 			}
+		})
+	}
+}
+
+func TestFrozenRedisServesEveryCallerInTime(t *testing.T) {
+	for _, deadline := range []time.Duration{time.Second, patience} {
+		synctest.Test(t, func(t *testing.T) {
+			var frozen atomic.Bool
+			thawed := make(chan struct{})
+			defer close(thawed)
+			client := redistest.Bubble(t).Client(t)
+			client.AddHook(redistest.Gate(func([]redis.Cmder) error {
+				if frozen.Load() {
+					<-thawed
+				}
+				return nil
+			}))
+			connected := newInstance(t, client)
+			connected.fill(keyOf(1), keyOf(1))
+			frozen.Store(true)
+
+			began := time.Now()
+			requireAllServed(t, deadline, connected, newInstance(t, client))
+			require.Less(t, time.Since(began), min(deadline, 1600*time.Millisecond), "one timeout, and the ramp")
 		})
 	}
 }

@@ -9,6 +9,7 @@ import (
 	"strings"
 	"sync/atomic"
 	"testing"
+	"testing/synctest"
 	"time"
 
 	"github.com/redis/go-redis/v9"
@@ -133,25 +134,42 @@ func TestFailingHandshakeIsAnOutage(t *testing.T) {
 		t.Run(cause, func(t *testing.T) {
 			s := redistest.Standalone(t)
 			do(t, s.Masters()[0].Client(t), "acl setuser corral on >password ~* &* +@all -client")
-			var dials atomic.Int64
-			in := newInstance(t, s.Client(t, setting, func(o *redis.UniversalOptions) {
-				o.Dialer = func(ctx context.Context, network, addr string) (net.Conn, error) {
-					dials.Add(1)
-					return dial(ctx, s, network, addr)
-				}
-			}), longLocal...)
-			began := time.Now()
+			in := newInstance(t, s.Client(t, setting), longLocal...)
 			together(500, func(id int) { in.cached(keyOf(id)) })
 			for id := range 500 {
 				require.Empty(t, in.cached(keyOf(id)))
 			}
 			require.Equal(t, "origin", in.read("k", "origin"))
 			require.Equal(t, 1, in.Stats().OpenBreakers)
-			require.Less(t, float64(dials.Load()), 40+20*time.Since(began).Seconds())
 			require.Contains(t, in.logged(), cause)
 			require.NotContains(t, in.logged(), "refuses")
 		})
 	}
+}
+
+func TestFailingHandshakeIsNotTriedForEachCall(t *testing.T) {
+	synctest.Test(t, func(t *testing.T) {
+		var dials atomic.Int64
+		s := redistest.Bubble(t)
+		s.Mini.RequireAuth("right")
+		client := s.Client(t, func(o *redis.UniversalOptions) {
+			o.Password = "wrong"
+			connect := o.Dialer
+			o.Dialer = func(ctx context.Context, network, addr string) (net.Conn, error) {
+				dials.Add(1)
+				return connect(ctx, network, addr)
+			}
+		})
+		in := newInstance(t, client, longLocal...)
+		together(500, func(id int) { in.cached(keyOf(id)) })
+		require.Less(t, dials.Load(), int64(40))
+		for id := range 500 {
+			require.Empty(t, in.cached(keyOf(id)))
+			time.Sleep(10 * time.Millisecond)
+		}
+		require.Equal(t, 1, in.Stats().OpenBreakers)
+		require.Less(t, dials.Load(), int64(40+5*20), "20 a second")
+	})
 }
 
 func TestFillingAnnouncesNothing(t *testing.T) {
