@@ -11,6 +11,8 @@ import (
 	"time"
 
 	"github.com/stretchr/testify/require"
+
+	"github.com/corralcache/corral"
 )
 
 // A row is what the origin has under an id. Each change raises the version, and
@@ -20,6 +22,7 @@ type row struct {
 	BySet       bool
 	Schema      uint16 // the WithVersion of the instance that made it
 	Draft       int64  // if it is not committed, the transaction that wrote it
+	Scratch     []int  // zeros, which each caller overwrites in the value that it gets
 }
 
 // exists says which versions have a row: few enough lack one for a not-found
@@ -50,11 +53,32 @@ type op struct {
 	commit  bool  // a write that is only the commit of a transaction, which has marked the key
 
 	byTag bool // a write that deletes the row's tag, or a read of its page, which no other write reaches
+
+	outdates   bool // a write that is an Expire
+	takesStale bool // a read whose options let it be served what an Expire has left
+
+	limited, closing bool // its instance has limits on the origin, or had begun to close
+	mayFail          bool // it returns Redis's errors
+	shared           bool // its value had another caller's change
+	outlived         bool // its function ran later than the options allow
 }
 
 func (o op) String() string {
 	return fmt.Sprintf("%s of id %d on instance %d, from %v to %v (origin at version %d, got %+v, error %v)",
 		o.name, o.id, o.instance, o.start, o.end, o.version, o.row, o.err)
+}
+
+// failedWithoutCause reports whether o has an error that docs/failures.md gives no reason for.
+func (o op) failedWithoutCause() bool {
+	switch {
+	case o.err == nil, o.write, o.mayFail, errors.Is(o.err, errOrigin):
+		return false
+	case errors.Is(o.err, corral.ErrOverloaded):
+		return !o.limited
+	case errors.Is(o.err, corral.ErrClosed):
+		return !o.closing
+	}
+	return !o.expired || !isContextError(o.err)
 }
 
 // A history is the calls that a workload made.
@@ -107,7 +131,7 @@ func (l limits) settled(w op, at time.Duration) bool {
 	return !lapsed && at-w.end-l.paused(w.end, at) > l.settle
 }
 
-// violations returns the ops that break promises 3, 4 and 5.
+// violations returns the ops that break promises 3 to 7.
 func violations(ops []op, l limits) (found []string) {
 	writes := map[int][]op{}
 	for _, o := range ops {
@@ -122,6 +146,10 @@ func violations(ops []op, l limits) (found []string) {
 		switch {
 		case o.late || o.expired && o.unhurried:
 			found = append(found, fmt.Sprint("promise 5: ", o))
+		case o.shared:
+			found = append(found, fmt.Sprint("promise 6: ", o))
+		case o.outlived:
+			found = append(found, fmt.Sprint("promise 7: ", o))
 		case o.row != nil && o.row.Draft != 0 && o.row.Draft != o.draft:
 			found = append(found, fmt.Sprint("uncommitted value: ", o))
 		case o.answered && o.draft != 0:
@@ -136,7 +164,7 @@ func violations(ops []op, l limits) (found []string) {
 			} else if o.row != nil && (o.row.ID != o.id || o.row.Version > o.version || !exists(o.row.Version)) {
 				found = append(found, fmt.Sprint("never at the origin: ", o))
 			}
-		case !o.write && o.name != "Get" && !errors.Is(o.err, errOrigin) && (!o.expired || !isContextError(o.err)):
+		case o.failedWithoutCause():
 			found = append(found, fmt.Sprint("promise 4: ", o))
 		}
 	}
@@ -162,6 +190,9 @@ func (l limits) undoneBy(read op, writes []op) (op, bool) {
 		}
 	}
 	for _, w := range writes[newer:] {
+		if w.outdates && read.takesStale {
+			continue
+		}
 		at := read.start
 		if read.byTag && !w.byTag {
 			continue
@@ -199,6 +230,10 @@ func TestViolations(t *testing.T) {
 	inside := func(o op) op { o.draft = 1; return o }
 	lagging := func(o op) op { o.gradual = true; return o }
 	byTag := func(o op) op { o.byTag = true; return o }
+	expired := deleted
+	expired.outdates = true
+	staleRead := read(1, 21, &row{Version: 1})
+	staleRead.takesStale = true
 	draft := &row{Version: 3, Draft: 1}
 	old, local := &row{Version: 1}, limits{local: map[int]bool{0: true, 1: true}}
 	for name, c := range map[string]struct {
@@ -232,6 +267,15 @@ func TestViolations(t *testing.T) {
 		"replica, long after":     {ops: []op{deleted, lagging(read(1, 26, old))}, limits: limits{settle: 5}, want: "promise 3"},
 		"Redis's error":           {ops: []op{{name: "GetOrFetch", err: failed.err}}, want: "promise 4"},
 		"another's cancellation":  {ops: []op{{name: "GetOrFetch", err: contextErrors[0]}}, want: "promise 4"},
+		"stale after an Expire":   {ops: []op{expired, staleRead}},
+		"stale after a Delete":    {ops: []op{deleted, staleRead}, want: "promise 3"},
+		"old after an Expire":     {ops: []op{expired, read(1, 21, old)}, want: "promise 3"},
+		"over a limit":            {ops: []op{{err: corral.ErrOverloaded, limited: true}}},
+		"over no limit":           {ops: []op{{err: corral.ErrOverloaded, closing: true}}, want: "promise 4"},
+		"closed":                  {ops: []op{{err: corral.ErrClosed, closing: true}}},
+		"closed while open":       {ops: []op{{err: corral.ErrClosed, limited: true}}, want: "promise 4"},
+		"another's change":        {ops: []op{{shared: true}}, want: "promise 6"},
+		"a function after a call": {ops: []op{{outlived: true}}, want: "promise 7"},
 		"past the deadline":       {ops: []op{{name: "Get", late: true}}, want: "promise 5"},
 	} {
 		found := violations(c.ops, c.limits)

@@ -11,6 +11,7 @@ import (
 	"strconv"
 	"strings"
 	"sync"
+	"sync/atomic"
 	"testing"
 	"time"
 
@@ -60,6 +61,9 @@ type instance struct {
 	*corral.Cache
 	t      *testing.T
 	schema uint16 // its WithVersion, in a history
+
+	limited bool // it has limits on the origin, in a history
+	closing atomic.Bool
 
 	mu  sync.Mutex
 	log bytes.Buffer

@@ -52,12 +52,14 @@ func tagged(id int) bool { return id >= rowCount/2 }
 
 func tagOf(id int) string { return "row " + awkwardKey(id) }
 
-var tagsOfSet = corral.WithTags(func(r row) []string {
+func tagsOf(r row) []string {
 	if tagged(r.ID) {
 		return []string{tagOf(r.ID)}
 	}
 	return nil
-})
+}
+
+var tagsOfSet = corral.WithTags(tagsOf)
 
 // A workload is callers on several instances who read and change a versioned origin.
 type workload struct {
@@ -67,6 +69,7 @@ type workload struct {
 	evictor   redis.UniversalClient // removes tags' keys, if not nil
 	profiles  []profile
 	writers   *writers // if not nil, they change the rows, and the callers only read
+	virtual   bool     // its clock is a bubble's, so no call may be late at all
 	rows      [rowCount]struct {
 		writer  sync.Mutex // Sets by different writers would have no order
 		version atomic.Int64
@@ -169,7 +172,7 @@ func (w *workload) origin(schema uint16, delay time.Duration, fails bool) func(c
 			if draft, ok := ctx.Value(draftKey{}).(row); ok && draft.ID == id {
 				rows[id] = draft
 			} else if exists(version) {
-				rows[id] = row{ID: id, Version: version, Schema: schema}
+				rows[id] = row{ID: id, Version: version, Schema: schema, Scratch: []int{0}}
 			}
 		}
 		time.Sleep(delay)
@@ -248,6 +251,7 @@ func (c caller) read(ctx context.Context, cache *corral.Cache, id int) {
 			got, found, err = corral.Get[row](ctx, cache, awkwardKey(id), p.opts...)
 			return err
 		})
+		o.mayFail = true
 		c.addRead(ctx, o, id, got, found, errors.Is(o.err, errNoRows))
 	}
 }
@@ -260,6 +264,10 @@ func (c caller) addRead(ctx context.Context, o op, id int, got row, found, absen
 	o.id, o.version, o.answered = id, int(c.rows[id].version.Load()), found || absent
 	if found {
 		o.row = &got
+	}
+	for i := range got.Scratch {
+		o.shared = o.shared || got.Scratch[i] != 0
+		got.Scratch[i]++
 	}
 	c.add(o)
 }
@@ -309,7 +317,9 @@ func (c caller) change(ids ...int) {
 func (c caller) set(id, version int) op {
 	in, p := c.instances[c.instance], c.profileOf(id)
 	return c.call(bg, "Set", func(ctx context.Context) error {
-		return corral.Set(ctx, in.Cache, awkwardKey(id), row{ID: id, Version: version, BySet: true, Schema: in.schema}, p.ttl, append(slices.Clip(p.opts), tagsOfSet)...)
+		value := row{ID: id, Version: version, BySet: true, Schema: in.schema, Scratch: []int{0}}
+		defer func() { value.Scratch[0]++ }()
+		return corral.Set(ctx, in.Cache, awkwardKey(id), value, p.ttl, append(slices.Clip(p.opts), tagsOfSet)...)
 	})
 }
 
@@ -327,13 +337,20 @@ func (c caller) call(ctx context.Context, name string, f func(context.Context) e
 	}
 	ctx, cancel := context.WithTimeout(ctx, deadline)
 	defer cancel()
-	o := op{name: name, instance: c.instance, schema: c.instances[c.instance].schema, unhurried: deadline == patience}
+	in := c.instances[c.instance]
+	due, _ := ctx.Deadline() // a transaction's may be earlier
+	o := op{name: name, instance: c.instance, schema: in.schema, limited: in.limited}
+	o.unhurried = time.Until(due) > patience/2
 	o.late, o.err = timed(ctx, func(ctx context.Context) error {
 		o.start = c.now()
 		err := f(ctx)
 		o.end, o.expired = c.now(), ctx.Err() != nil
 		return err
 	})
+	o.closing = in.closing.Load()
+	if c.virtual {
+		o.late = o.end > max(o.start, due.Sub(c.began))
+	}
 	return o
 }
 
