@@ -17,6 +17,7 @@ import (
 	"github.com/stretchr/testify/require"
 
 	"github.com/corralcache/corral"
+	"github.com/corralcache/corral/internal/testenv"
 	"github.com/corralcache/corral/internal/testenv/redistest"
 )
 
@@ -65,6 +66,10 @@ func requireAllServed(t *testing.T, deadline time.Duration, instances ...*instan
 // Nothing but corral's own timeout can end these waits for Redis before the thaw.
 func TestFrozenRedisServesEveryCaller(t *testing.T) {
 	noTimeouts := func(o *redis.UniversalOptions) { o.ReadTimeout, o.WriteTimeout = -1, -1 }
+	deadline := patience
+	if testenv.Full {
+		deadline = time.Second // virtual time cannot check this on a Cluster, Sentinel or Ring
+	}
 	for _, topo := range []topology{standalone, cluster, sentinel, ring} {
 		t.Run(topo.name, func(t *testing.T) {
 			s := topo.start(t)
@@ -77,7 +82,7 @@ func TestFrozenRedisServesEveryCaller(t *testing.T) {
 			thaw := freezeAll(t, s)
 			instances := []*instance{connected, barelyUsed, newInstance(t, s.Client(t, noTimeouts))}
 
-			requireAllServed(t, patience, instances...)
+			requireAllServed(t, deadline, instances...)
 
 			thaw()
 			for _, in := range instances {

@@ -31,7 +31,7 @@ const (
 	startTimeout = time.Minute
 )
 
-// Full says that tests are to use every topology and all their seeds: CORRAL_TEST_FULL is set.
+// Full says that tests are to use every topology: CORRAL_TEST_FULL is set.
 var Full = os.Getenv("CORRAL_TEST_FULL") != ""
 
 var errPortTaken = errors.New("the port is taken")
