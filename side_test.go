@@ -24,15 +24,15 @@ func (f *fleet) sideKeys() (keys []string) {
 	return keys
 }
 
-// storeOldShape stores an entry under id's key, as a loader of a shape that is no longer deployed did.
-func storeOldShape(t *testing.T, c *corral.Cache, id int, ttl time.Duration, opts ...corral.EntryOption) {
+// storeOldShape stores an entry under the key of id 1, as a loader of a shape that is no longer deployed did.
+func storeOldShape(t *testing.T, c *corral.Cache, ttl time.Duration, opts ...corral.EntryOption) {
 	t.Helper()
-	load(t, newLoader(t, c, ttl, fetchOf(customer{"ada"}), opts...), id)
+	load(t, newLoader(t, c, ttl, fetchOf(customer{"ada"}), opts...), 1)
 }
 
-// holdsNumber reports whether the entry under id's key is an int's.
-func (f *fleet) holdsNumber(id int) bool {
-	e := f.stored(idKey(id))
+// holdsNumber reports whether the entry under the key of id 1 is an int's.
+func (f *fleet) holdsNumber() bool {
+	e := f.stored(idKey(1))
 	return e.Kind == entry.Value && !strings.Contains(e.Payload, "ada")
 }
 
@@ -83,13 +83,13 @@ func TestExpiredForeignEntryIsAMiss(t *testing.T) {
 		t.Run(name, func(t *testing.T) {
 			eachSuccessor(t, func(t *testing.T, f *fleet, s successor, kind corral.Option) {
 				c, origin := f.instance(kind, corral.WithJitter(0), corral.WithLocalMaxAge(5*time.Second)), &counter{}
-				storeOldShape(t, c, 1, 30*time.Second, corral.WithVersion(s.version), corral.WithStaleIfError(window))
+				storeOldShape(t, c, 30*time.Second, corral.WithVersion(s.version), corral.WithStaleIfError(window))
 				read := s.reader(t, c, origin)
 				for _, want := range []int{1, 1, 2, 2} {
 					got, err := read()
 					require.NoError(t, err)
 					assert.Equal(t, want, got)
-					assert.Equal(t, want == 2, f.holdsNumber(1))
+					assert.Equal(t, want == 2, f.holdsNumber())
 					pass(20 * time.Second)
 				}
 				assert.Empty(t, f.log.String())
@@ -100,7 +100,7 @@ func TestExpiredForeignEntryIsAMiss(t *testing.T) {
 
 func TestHerdOnAnExpiredForeignEntryFetchesOnce(t *testing.T) {
 	inBubble(t, func(t *testing.T, f *fleet) {
-		storeOldShape(t, f.instance(), 1, time.Minute, v2, corral.WithStaleIfError(time.Hour))
+		storeOldShape(t, f.instance(), time.Minute, v2, corral.WithStaleIfError(time.Hour))
 		pass(2 * time.Minute)
 		origin := &counter{delay: time.Second}
 		for _, call := range herd(f.instances(4, v1), 10, idKey(1), origin.fetch) {
@@ -112,12 +112,12 @@ func TestHerdOnAnExpiredForeignEntryFetchesOnce(t *testing.T) {
 func TestKeepFreshReplacesAnExpiredForeignEntry(t *testing.T) {
 	alsoInMemory(t, inBubble, func(t *testing.T, f *fleet) {
 		c, origin := f.instance(v1), &counter{}
-		storeOldShape(t, c, 1, 10*time.Second, v2, corral.WithStaleIfError(time.Hour))
+		storeOldShape(t, c, 10*time.Second, v2, corral.WithStaleIfError(time.Hour))
 		go func() {
 			assert.ErrorIs(t, corral.KeepFresh(bg, c, idKey(1), time.Minute, origin.fetch), corral.ErrClosed)
 		}()
 		pass(15 * time.Second)
-		assert.True(t, f.holdsNumber(1))
+		assert.True(t, f.holdsNumber())
 		assert.Equal(t, 2, origin.count())
 	})
 }
@@ -179,7 +179,7 @@ func TestWriteThatRacesTheReplacementOfAForeignEntryStands(t *testing.T) {
 						if kind == "no lock" { // it promises nothing about other instances' writes
 							writer = c
 						}
-						storeOldShape(t, c, 1, time.Minute, corral.WithStaleIfError(time.Hour))
+						storeOldShape(t, c, time.Minute, corral.WithStaleIfError(time.Hour))
 						var row atomic.Int64
 						l := newLoader(t, c, time.Hour, func(context.Context) (int64, error) { return row.Load(), nil })
 						load(t, l, 1)
@@ -231,7 +231,7 @@ func TestLongLivedSideKeysAreSpreadAndRefreshedAhead(t *testing.T) {
 			})
 			inMemory(t, func(t *testing.T, f *fleet) {
 				c, origin := f.instance(corral.WithStaleIfError(opts.stale)), &counter{delay: time.Second}
-				storeOldShape(t, c, 1, 0, v2)
+				storeOldShape(t, c, 0, v2)
 				l := newLoader(t, c, opts.ttl, origin.fetch, v1)
 				load(t, l, 1)
 				for range 3 * 24 * 60 {
@@ -248,7 +248,7 @@ func TestLongLivedSideKeysAreSpreadAndRefreshedAhead(t *testing.T) {
 func TestLateSideValueDoesNotReplaceTheCurrentOne(t *testing.T) {
 	alsoInMemory(t, inBubble, func(t *testing.T, f *fleet) {
 		c, old := f.instance(v1), newGate("old", nil)
-		storeOldShape(t, c, 1, time.Hour, v2)
+		storeOldShape(t, c, time.Hour, v2)
 		first := begin(bg, c, idKey(1), old.fetch)
 		<-old.entered
 		require.NoError(t, corral.Set(bg, c, idKey(1), 2, time.Hour, v2))

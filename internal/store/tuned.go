@@ -7,7 +7,7 @@ import (
 	"time"
 )
 
-// TunedKey, after the prefix, holds a JSON object of TTLs in milliseconds by group. It lapses by its own TTL.
+// TunedKey comes after the prefix. It holds a JSON object of TTLs in milliseconds by group, and lapses by its own TTL.
 const TunedKey = "corral:tuned"
 
 // LoadTuned returns the tuned TTLs by group, and how long they hold.
