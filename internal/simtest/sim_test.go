@@ -51,6 +51,8 @@ var exceptions = []struct {
 func TestMain(m *testing.M) {
 	logging.Disable()
 	debug.SetGCPercent(800) // little stays alive, and much is allocated
+	// A closed Cache outlasts one collection, so at that percentage alone the heap doubles with each.
+	debug.SetMemoryLimit(4 << 30)
 	goleak.VerifyTestMain(m)
 }
 
