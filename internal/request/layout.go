@@ -59,9 +59,8 @@ var (
 	contextType = reflect.TypeFor[context.Context]()
 )
 
-func layoutOf(x any) *layout { return layoutOfType(reflect.TypeOf(x)) }
-
-func layoutOfType(t reflect.Type) *layout {
+func layoutOf(x any) *layout {
+	t := reflect.TypeOf(x)
 	known, ok := layouts.Load(t)
 	if !ok {
 		known, _ = layouts.LoadOrStore(t, newLayout(t))
